@@ -1,0 +1,35 @@
+"""Optimal harvesting control: exact bang and singular arcs, every answer checked."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ocp.control.plan import Plan
+    from ocp.control.solve import solve
+    from ocp.core.errors import InputError
+    from ocp.core.expression import symbols
+    from ocp.core.model import Model
+    from ocp.core.problem import Problem
+    from ocp.files.scenario import load
+
+# Names load on first use, so that a command pays only for the libraries it needs.
+_HOMES = {
+    "InputError": "core.errors",
+    "Model": "core.model",
+    "Plan": "control.plan",
+    "Problem": "core.problem",
+    "load": "files.scenario",
+    "solve": "control.solve",
+    "symbols": "core.expression",
+}
+__all__ = ["InputError", "Model", "Plan", "Problem", "load", "solve", "symbols"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ocp' has no attribute {name!r}")
+    return getattr(import_module(f"ocp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

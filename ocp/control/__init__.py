@@ -1,0 +1,1 @@
+"""Optimal plans: finding them, making them exact and checking them."""

@@ -1,0 +1,1 @@
+"""Models, problems and the symbolic form that every analysis starts from."""

@@ -1,0 +1,8 @@
+"""Sizes past which input is refused at once. Each is far above real use."""
+
+FILE_BYTES = 2_000_000
+EXPRESSION_LENGTH = 100_000
+NESTING = 100
+STATES = 200
+CONTROLS = 50
+INTERVALS = 20_000
