@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -115,11 +116,15 @@ class Expression:
         *_, (_, whole) = self.terms(values, {**_CASADI, **functions})
         return whole
 
-    def slack(self, values: Mapping[str, ca.SX]) -> ca.SX:
-        """For an inequality: the amount by which it holds, negative where it is broken."""
+    @property
+    def breach(self) -> str:
+        """For an inequality: the formula of the amount by which it is broken."""
         *inner, last = self.steps
-        difference = Expression(self.text, (*inner, last._replace(op="-")), self.names).sx(values)
-        return difference if last.op.startswith(">") else -difference
+        depths = accumulate(1 - step.arity for step in inner)
+        left_end = max(step.end for step, depth in zip(inner, depths, strict=True) if depth == 1)
+        sign = self.text.index(last.op, left_end)
+        sides = self.text[last.start : sign], self.text[sign + len(last.op) : last.end]
+        return "({}) - ({})".format(*(sides if last.op.startswith("<") else sides[::-1]))
 
     def undefined_term(self, values: Mapping[str, float]) -> str | None:
         """The innermost term that is NaN or infinite at `values`, if the whole is."""

@@ -71,7 +71,8 @@ class System:
         self.rent = self.sx(form.rent)
         self.running = form.sense * self.sx(form.running)
         self.terminal = form.sense * self.sx(form.terminal)
-        self.slack = column([rule.slack(self.symbols) for _, rule in form.constraints])
+        breaches = [Expression.of(rule.breach, name) for name, rule in form.constraints]
+        self.slack = -column([self.sx(breach) for breach in breaches])
 
     @staticmethod
     def of(problem: Problem) -> "System":

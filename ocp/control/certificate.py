@@ -1,0 +1,227 @@
+"""Check a path against Pontryagin's necessary conditions, trusting nothing about its origin."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.control.modes import FREE, Mode, law_of
+from ocp.control.path import KINDS, Path
+from ocp.control.replay import replay
+from ocp.control.task import Task
+from ocp.core.kernel import Array
+from ocp.core.named import Named
+from ocp.core.piecewise import NODES, basis
+
+# Check: (tolerance in the task's units, what it measures).
+CHECKS = {
+    "value": (1e-8, "the replayed value against the reported one"),
+    "dynamics": (1e-6, "the replayed states against the plan's"),
+    "constraints": (1e-6, "the worst violation of a bound or constraint, between nodes too"),
+    "end_conditions": (1e-6, "the start, the targets and transversality"),
+    "costates": (1e-6, "the adjoint equations, and the signs of the multipliers"),
+    "maximum_principle": (1e-6, "the gap to the pointwise maximum of the Hamiltonian"),
+    "legendre_clebsch": (1e-6, "the curvature of the Hamiltonian on singular and interior arcs"),
+    "stationarity": (1e-6, "the gain from moving any step's control or time"),
+    "tail": (1e-7, "what an endless plan leaves unaccounted for beyond its last time"),
+}
+FEASIBILITY = ("dynamics", "constraints")
+
+# Nodes, and two points between each pair: a polynomial can break a bound where no node does.
+DENSE = np.interp(np.arange(3 * len(NODES) - 2) / 3, range(len(NODES)), NODES)
+_TO_DENSE = basis(NODES, DENSE)
+_STOPS = np.array([0.5, 1.0])
+_TO_STOPS = basis(NODES, _STOPS)
+
+
+class Check(NamedTuple):
+    """A dimensionless residual, and the most it may be."""
+
+    residual: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.residual <= self.tolerance
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Evidence that a plan meets the necessary conditions for an optimum.
+
+    Passing does not prove that no better plan exists far from this one.
+    """
+
+    checks: Named[Check]
+    replayed_value: float
+    error_estimate: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.checks) and not self.failures
+
+    @property
+    def failures(self) -> list[str]:
+        return [name for name, check in self.checks.items() if not check.passed]
+
+
+class Audit:
+    """Everything the checks need to know about a path, each thing computed once."""
+
+    def __init__(self, task: Task, path: Path) -> None:
+        self.task, self.path = task, path
+        h, n = task.hamiltonian, task.n
+        self.t = path.breaks[:-1, None] + path.widths[:, None] * DENSE
+        self.y, self.z = _TO_DENSE @ path.y, _TO_DENSE @ path.z
+        self.terms = h.terms(self.t, self.y, self.z, task.theta)
+        ends = self.t[:, [0, -1], None], path.y[:, [0, -1]], path.z[:, [0, -1]]
+        slack_t, slack_x, self.slack_u, terminal, *slopes = h.gradients(*ends, task.theta)
+        self.terminal = terminal[-1, 1, 0]
+        self.terminal_t, self.terminal_x = slopes[0][-1, 1, 0], slopes[1][-1, 1]
+        atoms = path.atoms[..., None]
+        self.time_jumps, self.jumps = (np.sum(atoms * by, axis=2) for by in (slack_t, slack_x))
+
+        self.end_weight = float(task.weight(path.breaks[-1]))
+        self.discounted = path.quadrature * task.weight(path.t)
+        # With the maximum principle, δV = H: the value of the rest of an endless plan.
+        rest = self.terms.H[-1, -1] / task.discount if task.endless else self.terminal
+        self.value = float(np.sum(self.discounted * self.terms.running[:, ::3]))
+        self.value += self.end_weight * rest
+
+        replayed = replay(task, path.breaks, path.y[:, 0], path.z, _STOPS)
+        self.drift = replayed[..., :-1] - _TO_STOPS @ path.y
+        self.defects = replayed[:, -1, :-1] - np.vstack([path.y[1:, 0], path.y[-1:, -1]])
+        self.defects[:, n:] -= np.vstack([self.jumps[:-1, 1] + self.jumps[1:, 0], np.zeros(n)])
+        # A stock that the replay finds left over at a break is worth its shadow price.
+        worth = task.weight(path.breaks[1:])[:, None] * path.y[:, -1, n:] * self.defects[:, :n]
+        self.replayed = float(replayed[:, -1, -1].sum() + worth.sum() + self.end_weight * rest)
+        self.replay_error = float(np.abs(worth).sum())
+
+    def residuals(self) -> dict[str, float]:
+        """The checks that apply to a plan of any form."""
+        task, n, slack = self.task, self.task.n, self.terms.slack
+        x, u, multiplier = self.y[..., :n], self.z[..., : task.m], self.z[..., task.m :]
+        atoms, size = self.path.atoms, np.maximum(1, np.abs(self.path.y).max(axis=1))
+        drift = np.maximum(np.abs(self.drift).max(axis=1), np.abs(self.defects)) / size
+        outside = task.x_min - x, x - task.x_max, task.u_min - u, u - task.u_max, -slack
+        wasted = multiplier * slack, atoms * slack[:, [0, -1]]
+        return {
+            "value": abs(self.replayed - self.value) / max(1, abs(self.value)),
+            "dynamics": _worst(drift[:, :n]),
+            "constraints": _worst(*outside),
+            "end_conditions": _worst(*self._end_conditions()),
+            "costates": _worst(drift[:, n:], -multiplier, -atoms, *map(np.abs, wasted)),
+        }
+
+    def misses(self) -> Array:
+        """How far the path is from its start and its targets."""
+        task, x = self.task, self.path.y[..., : self.task.n]
+        return np.abs(np.r_[x[0, 0] - task.x0, (x[-1, -1] - task.target)[list(task.targeted)]])
+
+    def _end_conditions(self) -> Iterator[Array]:
+        task, end = self.task, self.path.breaks[-1]
+        yield self.misses()
+        if task.endless:
+            return
+        surplus = self.path.y[-1, -1, task.n :] - self.terminal_x - self.jumps[-1, 1]
+        yield np.abs(np.delete(surplus, task.targeted))
+        yield np.array([task.earliest - end, end - task.latest])
+
+    def delay_gain(self) -> float:
+        """The current value of ending later, per unit time, with the last control continued."""
+        own = self.terminal_t - self.task.discount * self.terminal + self.time_jumps[-1, 1, 0]
+        return float(self.terms.H[-1, -1] + own)
+
+    def end_time_residual(self, gain: float) -> float:
+        end, task = self.path.breaks[-1], self.task
+        return float(abs(np.clip(end + gain, task.earliest, task.latest) - end))
+
+    def gaps(self) -> Array:
+        """At each dense point: how much more the best admissible control would make of H."""
+        task, m = self.task, self.task.m
+        u, switching = self.z[..., :m], self.terms.switching
+        if task.hamiltonian.mixed.any() and self.path.atoms.any():
+            density = np.sum(self.path.atoms[..., None] * self.slack_u, axis=(1, 2))
+            switching = switching + (density / self.path.widths[:, None])[:, None]
+        up, down = np.minimum(task.u_max - u, 1), np.maximum(task.u_min - u, -1)
+        slope = np.maximum(switching * up, switching * down).sum(axis=-1)
+        if task.hamiltonian.linear:
+            return slope
+        # A curved H may have a higher peak elsewhere, or a corner that beats them all.
+        h, (low, high) = task.hamiltonian, task.box
+        spread = np.linspace(0, 1, 17)[:, None] * np.ones(m)
+        trials = np.repeat(self.z[:, ::7, None], (m + 1) * len(spread), axis=2)
+        for i, block in enumerate(np.split(trials, m + 1, axis=2)):
+            corners = np.random.default_rng(0).integers(0, 3, spread.shape) / 2
+            where = slice(i, i + 1) if i < m else slice(m)
+            block[..., where] = (low + (high - low) * (spread if i < m else corners))[:, where]
+        trials[..., m:] *= ~h.mixed
+        t = np.broadcast_to(self.t[:, ::7, None], trials.shape[:-1])
+        other = h.terms(t, self.y[:, ::7, None], trials, task.theta)
+        allowed = (other.slack[..., h.mixed] >= 0).all(axis=-1) & ~np.isnan(other.H)
+        # Along a state constraint only the controls that keep to it are rivals.
+        allowed &= ~np.isin(self.path.kinds, KINDS.index("boundary")).any(axis=1)[:, None, None] | (
+            h.mixed.any()
+        )
+        best = np.where(allowed, other.H, -np.inf).max(axis=-1)
+        slope[:, ::7] = np.maximum(slope[:, ::7], best - self.terms.H[:, ::7])
+        return slope
+
+    def legendre_clebsch(self) -> float:
+        """How far the second-order condition on the free controls is from holding."""
+        task, path, worst = self.task, self.path, 0.0
+        active = path.z[..., task.m :].any(axis=1)
+        labels = np.hstack([np.minimum(path.kinds, FREE), active]).tolist()
+        groups: dict[Mode, list[int]] = {}
+        for piece, label in enumerate(labels):
+            if FREE in label[: task.m]:
+                on = frozenset(j for j, flag in enumerate(label[task.m :]) if flag)
+                groups.setdefault(Mode(tuple(label[: task.m]), on), []).append(piece)
+        for mode, pieces in groups.items():
+            if (law := law_of(task, mode)) is None:
+                return np.inf
+            points = path.t[pieces, 1::5, None], path.y[pieces, 1::5], path.z[pieces, 1::5]
+            size = task.m + task.k
+            by_z = law.kernel(*points, task.theta, mode.held(task))[1][..., -size:, -size:]
+            if not np.isfinite(by_z).all() or not np.linalg.det(by_z).all():
+                return np.inf
+            # (−1)^q ∂/∂u (d/dt)^2q ∂H/∂u must be negative, and then so is its inverse.
+            inverse = np.linalg.inv(by_z)
+            for order in {law.orders[i] for i in mode.free} & {0, 2, 4}:
+                same = [i for i in mode.free if law.orders[i] == order]
+                block = (-1) ** (order // 2) * inverse[..., same, :][..., same]
+                top = np.linalg.eigvalsh(block + block.swapaxes(-1, -2))[..., -1]
+                worst = max(worst, float((top / np.abs(inverse).max(axis=(-1, -2))).max()))
+        return worst
+
+    def optimality(self) -> dict[str, float]:
+        """The checks of a plan against all measurable controls."""
+        task, found = self.task, self.residuals()
+        size = np.maximum(1, np.abs(self.y[..., task.n :]).max(axis=-1))
+        found["maximum_principle"] = _worst(self.gaps() / size)
+        found["legendre_clebsch"] = self.legendre_clebsch()
+        if task.free_time:
+            stray = self.end_time_residual(self.delay_gain())
+            found["end_conditions"] = max(found["end_conditions"], stray)
+        if task.endless:
+            # At a steady state nothing moves, and the whole value is H(0)/δ.
+            restless = self.end_weight * np.abs(self.terms.rate[-1, -1]).max() ** 2
+            mismatch = abs(self.terms.H[0, 0] - task.discount * self.value)
+            found["tail"] = _worst(np.array([restless, mismatch]))
+        return found
+
+    def certificate(self, residuals: dict[str, float], error: float = 0.0) -> Certificate:
+        money = self.task.units.money
+        checks = Named(
+            (name, Check(float(np.nan_to_num(found, nan=np.inf, posinf=np.inf)), CHECKS[name][0]))
+            for name, found in residuals.items()
+        )
+        error += abs(self.replayed - self.value) + self.replay_error
+        return Certificate(checks, self.task.problem.sense * money * self.replayed, money * error)
+
+
+def _worst(*excesses: Array) -> float:
+    """The largest excess over zero; NaN counts as infinite."""
+    found = [excess.max() for excess in excesses if excess.size]
+    return np.inf if any(map(np.isnan, found)) else float(max([0.0, *found]))

@@ -1,0 +1,177 @@
+"""Plans with stepwise controls: by direct collocation, or by control parametrization."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ocp.control.certificate import CHECKS, Audit
+from ocp.control.path import KINDS, Path
+from ocp.control.reading import cell_modes
+from ocp.control.replay import replay
+from ocp.control.starts import LOOK_AHEAD, Guess
+from ocp.control.task import Task
+from ocp.control.transcription import Mesh, Scheme, transcribe
+from ocp.core import limits
+from ocp.core.kernel import Array
+from ocp.core.piecewise import NODES
+
+_MOST_STEPS = 2600
+
+
+@dataclass(frozen=True, eq=False)
+class Stepped:
+    """A solved mesh, with the states and costates integrated across each cell."""
+
+    task: Task
+    mesh: Mesh
+
+    @cached_property
+    def path(self) -> Path:
+        task, mesh = self.task, self.mesh
+        u = mesh.u[:, :1] + NODES[:, None] * (mesh.u[:, 1:] - mesh.u[:, :1])
+        z = np.concatenate([u, np.zeros((*u.shape[:2], task.k))], axis=-1)
+        knots = np.hstack([mesh.x, np.vstack([mesh.costate, mesh.costate[-1]])])
+        chord = knots[:-1, None] + NODES[:, None] * np.diff(knots, axis=0)[:, None]
+        y = chord.copy()
+        y[:, 1:] = replay(task, mesh.breaks, knots[:-1], z, NODES[1:])[..., :-1]
+        # Across a very long cell the integration runs away; the audit will count that against it.
+        lost = ~(np.abs(y - chord) < 1 + np.abs(chord)).all(axis=(1, 2))
+        y[lost] = chord[lost]
+
+        where, active = cell_modes(task, mesh)
+        inside = np.where(task.curved, KINDS.index("interior"), KINDS.index("singular"))
+        inside = np.where(active.any(axis=1)[:, None], KINDS.index("boundary"), inside)
+        return Path(mesh.breaks, y, z, mesh.atoms, np.where(where < 2, where, inside))
+
+    @cached_property
+    def audit(self) -> Audit:
+        return Audit(self.task, self.path)
+
+    @cached_property
+    def losses(self) -> tuple[Array, Array]:
+        """For each step: what a freer control could gain, and how far the states are off."""
+        audit, n = self.audit, self.task.n
+        gain = np.sum(self.path.quadrature * audit.gaps()[:, ::3], axis=1)
+        broken = np.maximum(-audit.terms.slack, 0).max(axis=(1, 2), initial=0.0)
+        off = np.abs(audit.defects[:, :n]).max(axis=1) + broken
+        by_step = np.nan_to_num([gain, off], nan=1.0, posinf=1.0)
+        gain, off = by_step.reshape(2, -1, self.mesh.scheme.cells).sum(axis=-1)
+        return gain, off
+
+    @property
+    def shortfall(self) -> float:
+        """To first order, the most that any other control could add to the value."""
+        return float(self.losses[0] @ self.task.weight(self.mesh.steps[:-1]))
+
+    def stationarity(self) -> float:
+        """The largest first-order gain from moving one step's control, or one free time."""
+        task, path, audit, scheme = self.task, self.path, self.audit, self.mesh.scheme
+        steps = self.mesh.steps
+        step = np.repeat(np.arange(len(steps) - 1), scheme.cells)
+        late = ((path.t - steps[step, None]) / np.diff(steps)[step, None])[..., None]
+        # The gradient of the value by the control at each node, with the constraints' share.
+        pull = audit.discounted[..., None] * audit.terms.switching[:, ::3]
+        atoms = task.weight(path.t[:, [0, -1]])[..., None] * path.atoms
+        pull[:, [0, -1]] += np.sum(atoms[..., None] * audit.slack_u, axis=2)
+        u = self.mesh.u[:: scheme.cells, 0]
+        shapes = [1 - late, late] if scheme.linear else [np.ones_like(late)]
+        if scheme.linear:
+            u = np.vstack([u, self.mesh.u[-1, 1]])
+        gradient = np.zeros_like(u)
+        for shift, shape in enumerate(shapes):
+            np.add.at(gradient, step + shift, np.sum(pull * shape, axis=1))
+        worst = np.abs(np.clip(u + gradient, task.u_min, task.u_max) - u).max()
+        if task.free_time or scheme.free_steps:
+            worst = max(worst, self._time_stationarity(step, late[..., 0], pull))
+        return float(worst)
+
+    def _time_stationarity(self, step: Array, late: Array, pull: Array) -> float:
+        """Moving a step's end stretches the step: the gain is the mean of H + t ∂H/∂t over it."""
+        task, path, audit, steps = self.task, self.path, self.audit, self.mesh.steps
+        h, nudge = task.hamiltonian, 1e-5
+        H_at = [
+            task.weight(t) * h.terms(t, path.y, path.z, task.theta).H
+            for t in (path.t - nudge, path.t, path.t + nudge)
+        ]
+        drift = path.quadrature * (H_at[2] - H_at[0]) / (2 * nudge)
+        drift[:, [0, -1]] += task.weight(path.t[:, [0, -1]]) * audit.time_jumps[..., 0]
+        stretch = np.sum(path.quadrature * H_at[1], axis=1) / np.diff(steps)[step]
+        gradient = np.zeros(len(steps))
+        np.add.at(gradient, step, np.sum(drift * (1 - late), axis=1) - stretch)
+        np.add.at(gradient, step + 1, np.sum(drift * late, axis=1) + stretch)
+        gradient[-1] += audit.end_weight * (audit.terminal_t - task.discount * audit.terminal)
+        if not self.mesh.scheme.free_steps:
+            return audit.end_time_residual(gradient @ steps / steps[-1])
+        room = np.diff(steps)
+        moves = np.clip(gradient[1:-1], -room[:-1], room[1:])
+        # Steps that have shrunk to nothing move together.
+        merged = np.minimum(room[:-1], room[1:]) < 1e-5 * steps[-1]
+        joint = np.bincount(np.cumsum(room > 1e-5 * steps[-1])[:-1], gradient[1:-1])
+        last = audit.end_time_residual(gradient[-1]) if task.free_time else 0.0
+        inner = joint[1 : np.count_nonzero(room > 1e-5 * steps[-1])]
+        return float(np.abs(np.r_[moves[~merged], inner, last]).max())
+
+
+def first_steps(task: Task, count: int) -> Array:
+    """Steps that are short where plans are busy: at the start and, if it has one, at the end."""
+    if task.endless:
+        span = LOOK_AHEAD / task.discount
+        growth = np.log1p(span / min(2.0, span / 8))
+        return span * np.expm1(np.linspace(0, growth, count + 1)) / np.expm1(growth)
+    span = (task.earliest + task.latest) / 2
+    t = span * (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
+    near = min(1.0, span / 20) / 2
+    density = 1 / span + 0.15 / (t + near) + 0.15 / (span - t + near)
+    mass = np.r_[0, np.cumsum(np.diff(t) * (density[1:] + density[:-1]))]
+    return np.interp(np.linspace(0, mass[-1], count + 1), mass, t)
+
+
+def refinements(first: Stepped, scheme: Scheme) -> Iterator[Stepped]:
+    """`first`, then plans on ever more steps, each added where the last plan lost most."""
+    plan = first
+    while True:
+        yield plan
+        count = 2 * (len(plan.mesh.steps) - 1)
+        if count > _MOST_STEPS:
+            return
+        mesh = transcribe(plan.task, _divide(plan, count), plan.mesh.guess, scheme)
+        if mesh.failure:
+            return
+        plan = Stepped(plan.task, mesh)
+
+
+def _divide(plan: Stepped, count: int) -> Array:
+    """Split steps until there are `count`. A step's loss falls with the square of its length."""
+    steps, (gain, off) = plan.mesh.steps, plan.losses
+    weight = np.sqrt(plan.task.weight(steps[:-1])) if plan.task.endless else 1.0
+    need = np.cbrt((gain + 10 * off) * weight + 1e-30)
+    # Neighbours share the need, so that a junction can move out of a refined step.
+    need = np.maximum(need, 0.6 * np.maximum(np.r_[need[1:], 0], np.r_[0, need[:-1]]))
+    claims = need[:, None] / np.arange(1, 8)
+    granted = np.argsort(-claims.ravel(), kind="stable")[: count - len(need)] // claims.shape[1]
+    parts = 1 + np.bincount(granted, minlength=len(need))
+    return np.interp(np.arange(count + 1), np.r_[0, np.cumsum(parts)], steps)
+
+
+def on_steps(task: Task, steps: Array, guess: Guess, scheme: Scheme) -> Stepped:
+    """The best plan on `steps`, with cells added until its states are exact to tolerance."""
+    order = 4 if scheme.rule == "rk4" else 5
+    plan = Stepped(task, transcribe(task, steps, guess, scheme))
+    for _ in range(6):
+        if plan.mesh.failure:
+            break
+        residuals = plan.audit.residuals()
+        excess = max(residuals[name] / CHECKS[name][0] for name in ("value", "dynamics", "costates"))
+        excess = max(excess, (residuals["constraints"] / CHECKS["constraints"][0]) ** (order / 2))
+        cells = int(np.ceil(scheme.cells * min(1.3 * min(excess, 1e9) ** (1 / order), 6)))
+        cells = min(cells, limits.INTERVALS // (len(steps) - 1))
+        if excess <= 1 or cells <= scheme.cells:
+            break
+        scheme = scheme._replace(cells=cells)
+        finer = replace(plan, mesh=transcribe(task, plan.mesh.steps, plan.mesh.guess, scheme))
+        if finer.mesh.failure:
+            break
+        plan = finer
+    return plan

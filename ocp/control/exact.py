@@ -1,0 +1,167 @@
+"""From a rough list of arcs to a certified plan: solve, check, repair, and solve again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from ocp.control import repair
+from ocp.control.bvp import Ending, Extremal, Layout, newton
+from ocp.control.certificate import Audit, Certificate
+from ocp.control.junctions import Structure
+from ocp.control.modes import FREE, law_of
+from ocp.control.path import Path
+from ocp.control.reading import Sketch
+from ocp.control.tail import saddle_near
+from ocp.control.task import Task
+from ocp.core.kernel import Array
+
+_ROUGHNESS = 1e-7
+_MOST_PIECES = 6000
+_SETTLED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    """A converged extremal, with the verdict on it."""
+
+    task: Task
+    extremal: Extremal
+
+    @cached_property
+    def audit(self) -> Audit:
+        return Audit(self.task, self.extremal.path(self.task))
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return self.audit.certificate(self.audit.optimality())
+
+
+def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -> Exact | None:
+    """The first certified plan among `sketches` and their repairs, searched depth first."""
+    tried: set[Structure] = set()
+    stack: list[tuple[Iterator[Sketch], Path]] = [(iter(sketches), guess)]
+    while stack and len(tried) < attempts:
+        options, guess = stack[-1]
+        sketch = next(options, None)
+        if sketch is None:
+            stack.pop()
+        if sketch is None or sketch.structure in tried or chatters(task, sketch.structure):
+            continue
+        tried.add(sketch.structure)
+        extremal = solve_sketch(task, sketch, guess)
+        lengths = np.diff(extremal.times if extremal else sketch.times)
+        if extremal and extremal.converged:
+            sketch = Sketch(sketch.structure, extremal.times)
+            if lengths.min() < -1e-10:
+                stack.append((repair.without_phase(task, sketch, int(lengths.argmin())), guess))
+                continue
+            exact = Exact(task, extremal)
+            if exact.certificate.passed:
+                return _simplest(exact)
+            stack.append((repair.with_arc(task, sketch, exact.audit), exact.audit.path))
+        else:
+            # Newton's method points at the phase that should not be there by shrinking it.
+            shrunk = lengths / np.maximum(np.diff(sketch.times), 1e-9)
+            fewer = repair.without_phase(task, sketch, int(shrunk.argmin()))
+            mends = chain(repair.with_end_arcs(task, sketch), fewer)
+            # These are long shots, to be tried after every other reading.
+            stack.insert(0, (chain(fewer, mends) if shrunk.min() < 0.3 else mends, guess))
+    return None
+
+
+def _simplest(exact: Exact) -> Exact:
+    """A needless phase shrinks slowly and stops at a sliver; drop it if the plan still passes."""
+    extremal = exact.extremal
+    sketch, lengths = Sketch(extremal.layout.structure, extremal.times), np.diff(extremal.times)
+    for k in np.flatnonzero((lengths > 1e-10) & (lengths < 1e-4)):
+        *_, shorter = None, *repair.without_phase(exact.task, sketch, int(k))
+        found = shorter and solve_sketch(exact.task, shorter, exact.audit.path)
+        sound = found and found.converged and np.diff(found.times).min() > -1e-10
+        if found and sound and (simpler := Exact(exact.task, found)).certificate.passed:
+            return _simplest(simpler)
+    return exact
+
+
+def chatters(task: Task, structure: Structure) -> bool:
+    """Whether a bang arc meets a singular arc of order two, which takes endless switching."""
+    for k, (mode, _) in enumerate(structure.phases):
+        law = law_of(task, mode)
+        neighbours = [phase.mode for phase in structure.phases[max(k - 1, 0) : k + 2]]
+        for i in mode.free if law else ():
+            jumps = any(other.controls[i] != FREE for other in neighbours)
+            if law and law.orders[i] == 4 and jumps:
+                return True
+    return False
+
+
+def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
+    """Solve for the arcs of `sketch`, on a mesh refined until the solution is smooth."""
+    structure, times = sketch.structure, sketch.times.copy()
+    ending = ending_of(task, structure, times[-1], guess)
+    if ending is None:
+        return None
+    if task.endless:
+        ending = ending._replace(time=_time_to_settle(task, ending, times[-2], guess))
+        times[-1] = times[-2] + ending.time
+    cuts = [_first_cuts(task, *times[k : k + 2], guess) for k in range(len(times) - 1)]
+    layout = Layout(task, structure, cuts)
+    unknowns = layout.sample(times, guess)
+    if task.endless:
+        # Past the part of the guess that was read, the plan is taken to have settled.
+        for indices, t in ((layout.y_points, layout.point_times(times)),):
+            unknowns[indices[t > sketch.times[-1]]] = ending.goal
+        late = times[-2] + ending.time * layout.start > sketch.times[-1]
+        unknowns[layout.y_left[late & (layout.phase == len(cuts) - 1)]] = ending.goal
+    return polish(task, newton(task, Extremal(layout, unknowns), ending), ending)
+
+
+def polish(task: Task, extremal: Extremal, ending: Ending) -> Extremal:
+    """Split the pieces that are too long for their polynomials, and solve again."""
+    for _ in range(8):
+        layout, times = extremal.layout, extremal.times
+        if not extremal.converged or np.diff(times).min() < -1e-10:
+            break
+        parts = np.ceil(np.clip(extremal.roughness() / _ROUGHNESS, 1, 1e4) ** (1 / 6)).astype(int)
+        if parts.max() == 1 or parts.sum() > _MOST_PIECES:
+            break
+        cuts = []
+        for k, old in enumerate(layout.cuts):
+            marks = np.r_[0, np.cumsum(parts[layout.phase == k])]
+            cuts.append(np.interp(np.arange(marks[-1] + 1), marks, old))
+        finer = Layout(task, layout.structure, cuts)
+        unknowns = finer.sample(times, extremal.path(task))
+        unknowns[: layout.linked] = extremal.unknowns[: layout.linked]
+        extremal = newton(task, Extremal(finer, unknowns), ending)
+    return extremal
+
+
+def ending_of(task: Task, structure: Structure, end: float, guess: Path) -> Ending | None:
+    if structure.ending != "steady":
+        time = task.earliest if structure.ending == "earliest" else task.latest
+        return Ending(time, np.zeros((task.n, 2 * task.n)), np.r_[task.target, task.target])
+    mode = structure.phases[-1].mode
+    law = law_of(task, mode)
+    saddle = law and saddle_near(task, law, mode, *guess(np.array(end * (1 - 1e-9))))
+    return Ending(1 / saddle.rate, saddle.projection, saddle.y) if saddle else None
+
+
+def _time_to_settle(task: Task, ending: Ending, start: float, guess: Path) -> float:
+    """How long the last arc must run to come within `_SETTLED` of its steady state."""
+    distance = np.abs(guess(np.array(start))[0] - ending.goal).max()
+    e_folds = 2 + np.log(max(distance, 1e-2) / _SETTLED)
+    return float(np.clip(ending.time * e_folds, 1.0, max(1.0, 40 / task.discount)))
+
+
+def _first_cuts(task: Task, start: float, stop: float, guess: Path) -> Array:
+    """Cut a phase about every fourth cell of the guess, and never too seldom to be stable."""
+    length = stop - start
+    if length <= 0.5:
+        return np.array([0.0, 1.0])
+    t = np.linspace(start, stop, 201)
+    cells = np.interp(t, guess.breaks, np.arange(len(guess.breaks)))
+    mass = np.minimum((cells - cells[0]) / 4, 2 * (t - start)) + (t - start) / 8
+    mass += np.log1p(t - start) / 2
+    return np.interp(np.linspace(0, mass[-1], int(mass[-1]) + 2), mass, np.linspace(0, 1, 201))

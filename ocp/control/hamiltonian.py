@@ -1,0 +1,122 @@
+"""The current-value Hamiltonian of a problem, in units where everything is of order one.
+
+All of `ocp.control` works in these units, so no tolerance depends on the user's. The units
+are entries of the vector `theta`, with the parameters: one `Hamiltonian` serves every case.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.core.kernel import Array, Kernel, column, jacobian, matrix, split
+from ocp.core.system import Numbers, System, built_once
+
+
+class Wall(NamedTuple):
+    """A state bound that a plan could run into: `side` is 1 for a floor, -1 for a ceiling."""
+
+    state: int
+    side: int
+
+
+class Terms(NamedTuple):
+    """What `Hamiltonian.terms` gives at each point."""
+
+    H: Array
+    switching: Array
+    slack: Array
+    running: Array
+    rate: Array
+
+
+class Hamiltonian:
+    """H = running + costate·f + multiplier·slack, with slack >= 0 for each wall and constraint.
+
+    Adjoining the constraints directly keeps the costates true shadow prices on boundary arcs.
+    A point is (t, y, z), with y = (x, costate) and z = (u, multiplier).
+    """
+
+    def __init__(self, system: System, walls: tuple[Wall, ...]) -> None:
+        self.system, self.walls = system, walls
+        n, m = self.n, self.m = len(system.states), len(system.controls)
+        k = self.k = len(walls) + len(system.constraints)
+        self.t, self.x, self.u = ca.SX.sym("t"), ca.SX.sym("x", n), ca.SX.sym("u", m)
+        self.costate, self.multiplier = ca.SX.sym("costate", n), ca.SX.sym("multiplier", k)
+        self.y, self.z = ca.vertcat(self.x, self.costate), ca.vertcat(self.u, self.multiplier)
+
+        self.p, self.discount = ca.SX.sym("p", len(system.parameters)), ca.SX.sym("discount")
+        time, money, levels = ca.SX.sym("time"), ca.SX.sym("money"), ca.SX.sym("at", len(walls))
+        stock, effort, room = ca.SX.sym("stock", n), ca.SX.sym("effort", m), ca.SX.sym("room", k)
+        self.theta = ca.vertcat(self.p, self.discount, levels, time, money, stock, effort, room)
+
+        gaps = [wall.side * (system.x[wall.state] - levels[j]) for j, wall in enumerate(walls)]
+        f, running, terminal, slack = ca.substitute(
+            [system.f, system.running, system.terminal, column([*gaps, system.slack])],
+            system.arguments,
+            [time * self.t, stock * self.x, effort * self.u, self.p],
+        )
+        self.f, self.slack = f * (time / stock), slack / room
+        self.running, self.terminal = running * (time / money), terminal / money
+        self.H = self.running + ca.dot(self.costate, self.f) + ca.dot(self.multiplier, self.slack)
+        self.switching = ca.gradient(self.H, self.u)
+        self.rate = ca.vertcat(self.f, self.discount * self.costate - ca.gradient(self.H, self.x))
+        self.point = [self.t, self.y, self.z, self.theta]
+
+        self.mixed = np.array([ca.depends_on(c, self.u) for c in split(self.slack)], dtype=bool)
+        self.autonomous = not system.uses_time(system.f, system.running, system.slack)
+
+    @staticmethod
+    def of(system: System, numbers: Numbers) -> "Hamiltonian":
+        # A stock that cannot cross zero needs no constraint to keep it from doing so.
+        safe = (numbers.x_min == 0) & _stays_at_zero(system)
+        floors = [Wall(int(i), 1) for i in np.flatnonzero(np.isfinite(numbers.x_min) & ~safe)]
+        ceilings = [Wall(int(i), -1) for i in np.flatnonzero(np.isfinite(numbers.x_max))]
+        return _hamiltonian(system, (*floors, *ceilings))
+
+    @cached_property
+    def constraint_names(self) -> list[str]:
+        states = self.system.states
+        walls = [f"{states[w.state]}.{'min' if w.side > 0 else 'max'}" for w in self.walls]
+        return [*walls, *self.system.constraints]
+
+    def along_flow(self, expression: ca.SX) -> ca.SX:
+        """The time derivative of `expression` with z held fixed."""
+        return ca.jtimes(expression, ca.vertcat(self.t, self.y), ca.vertcat(1, self.rate))
+
+    def terms(self, t: Array, y: Array, z: Array, theta: Array) -> Terms:
+        H, switching, slack, running, rate = self._terms(t[..., None], y, z, theta)
+        return Terms(H[..., 0], switching, slack, running[..., 0], rate)
+
+    @cached_property
+    def _terms(self) -> Kernel:
+        return Kernel(self.point, [self.H, self.switching, self.slack, self.running, self.rate])
+
+    @cached_property
+    def curvature(self) -> Kernel:
+        """(t, y, z, theta) → ∂²H/∂u²."""
+        return Kernel(self.point, [jacobian(self.switching, self.u)])
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether H is linear in the controls whatever the parameters."""
+        return not ca.depends_on(self.switching, self.u)
+
+    @cached_property
+    def gradients(self) -> Kernel:
+        """(t, y, z, theta) → slack by t, x and u; the terminal value, and it by t and x."""
+        slack = [matrix(ca.jacobian(self.slack, by)) for by in (self.t, self.x, self.u)]
+        terminal = [ca.gradient(self.terminal, by) for by in (self.t, self.x)]
+        return Kernel(self.point, [*slack, self.terminal, *terminal])
+
+
+@built_once
+def _hamiltonian(system: System, walls: tuple[Wall, ...]) -> Hamiltonian:
+    return Hamiltonian(system, walls)
+
+
+@built_once
+def _stays_at_zero(system: System) -> Array:
+    pairs = zip(split(system.f), split(system.x), strict=True)
+    return np.array([ca.substitute(rate, state, ca.SX(0)).is_zero() for rate, state in pairs])

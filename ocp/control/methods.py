@@ -1,0 +1,126 @@
+"""The three ways from a coarse plan to a finished one."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ocp.control.assemble import assemble
+from ocp.control.certificate import CHECKS, FEASIBILITY
+from ocp.control.direct import Stepped, on_steps, refinements
+from ocp.control.exact import Exact, chatters, make_exact
+from ocp.control.plan import Plan
+from ocp.control.reading import sketches
+from ocp.control.transcription import Scheme
+from ocp.core.display import show
+
+TOLERANCE = 1e-7
+_RADAU = Scheme("radau3")
+# A stepwise plan that is further than this from feasible is no plan at all.
+_NEARLY_FEASIBLE = 1e-4
+
+
+def exact_from(coarse: Stepped) -> tuple[Exact | None, list[Stepped]]:
+    """The certified plan near `coarse`, if one is found, and the meshes solved on the way."""
+    task, meshes = coarse.task, []
+    for level, plan in enumerate(islice(refinements(coarse, _RADAU), 5)):
+        meshes.append(plan)
+        exact = make_exact(task, sketches(task, plan.mesh), plan.path, attempts=6 + 3 * level)
+        # Pontryagin's conditions also hold at saddles; a stepwise plan that earns more exposes one.
+        if exact and not _beats(plan, exact):
+            return exact, meshes
+    return None, meshes
+
+
+def _beats(plan: Stepped, exact: Exact) -> bool:
+    value = exact.audit.value
+    if plan.task.endless or plan.mesh.value <= value:
+        return False
+    audit = plan.audit
+    broken = max(0.0, -audit.terms.slack.min(initial=0.0))
+    allowance = 1e-7 * max(1, abs(value)) + audit.replay_error + 10 * broken * max(1, abs(value))
+    return audit.replayed - allowance > value
+
+
+def pontryagin(coarse: Stepped) -> Plan:
+    exact, meshes = exact_from(coarse)
+    if exact:
+        return assemble(exact.audit, exact.certificate, "pontryagin")
+    task = coarse.task
+    if any(chatters(task, s.structure) for plan in meshes for s in sketches(task, plan.mesh)):
+        cause = "the control switches infinitely often on its way to a singular arc of order two"
+    elif np.isinf(task.u_max - task.u_min)[~np.array(task.curved)].any():
+        cause = "a control that enters linearly has no bound, so the best plan may be an impulse"
+    else:
+        cause = "no list of arcs that was tried meets Pontryagin's conditions"
+    plan = collocation(meshes[-3:][0], None, TOLERANCE)
+    if plan.status != "approximate":
+        return plan
+    return replace(plan, reason=f"The arcs are unresolved: {cause}. {plan.reason}")
+
+
+def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Plan:
+    task, guess = coarse.task, coarse.mesh.guess
+    change = np.inf
+    if intervals:
+        steps = np.linspace(0, coarse.mesh.steps[-1], intervals + 1)
+    else:
+        values: list[float] = []
+        for plan in refinements(coarse, _RADAU):
+            values.append(plan.audit.replayed)
+            # Two quiet refinements, since a switch that falls on a node can fake one.
+            if len(values) > 2:
+                change = max(abs(values[-1] - values[-2]), abs(values[-2] - values[-3]) / 4)
+            if min(change, plan.shortfall) <= tolerance * max(abs(values[-1]), 1e-3):
+                break
+        steps, guess = plan.mesh.steps, plan.mesh.guess
+    plan = on_steps(task, steps, guess, _RADAU)
+    error = min(change, plan.shortfall) if not plan.mesh.failure else np.inf
+    reason = f"The controls are constant on each of {len(steps) - 1} intervals."
+    if not intervals and error > tolerance * max(abs(plan.mesh.value), 1e-3):
+        reason += f" Refinement stopped short of the tolerance {show(tolerance)}."
+    return _stepwise(plan, "collocation", reason, error)
+
+
+def parametrization(coarse: Stepped, intervals: int, *, linear: bool, free_steps: bool) -> Plan:
+    task, end = coarse.task, coarse.mesh.steps[-1]
+    scheme = Scheme("rk4", int(np.ceil(min(2 * end, 4000) / intervals)), linear)
+    steps = np.linspace(0, end, intervals + 1)
+    plan = on_steps(task, steps, coarse.mesh.guess, scheme)
+    if free_steps:
+        # Equal steps can miss a short arc for good, so the exact junctions are a second start.
+        starts = [(steps, (coarse if plan.mesh.failure else plan).mesh.guess)]
+        if exact := exact_from(coarse)[0]:
+            starts.append((_steps_at_junctions(exact, intervals), coarse.mesh.guess))
+        scheme = plan.mesh.scheme._replace(free_steps=True)
+        tries = [on_steps(task, *start, scheme) for start in starts]
+        plan = max(tries, key=lambda tried: (not tried.mesh.failure, tried.mesh.value))
+    return _stepwise(plan, "parametrization", "The best plan of this form was not confirmed.", 0.0)
+
+
+def _steps_at_junctions(exact: Exact, intervals: int) -> np.ndarray:
+    """Step times that keep the longest phases, and then halve the longest steps."""
+    steps = np.unique(exact.extremal.times.clip(0).round(9))
+    while len(steps) - 1 > intervals:
+        steps = np.delete(steps, np.clip(np.diff(steps).argmin() + 1, 1, len(steps) - 2))
+    while len(steps) - 1 < intervals:
+        longest = np.diff(steps).argmax()
+        steps = np.insert(steps, longest + 1, steps[longest : longest + 2].mean())
+    return steps
+
+
+def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
+    problem, steps = plan.task.problem, len(plan.mesh.steps) - 1
+    advice = f"on {steps} intervals, though one exists on others. Try more intervals."
+    if plan.mesh.failure:
+        return Plan(problem, method, "failed", f"no plan was found ({plan.mesh.failure}) {advice}")
+    audit = plan.audit
+    if method == "parametrization":
+        residuals = audit.residuals() | {"stationarity": plan.stationarity()}
+    else:
+        residuals = audit.optimality()
+    for name in FEASIBILITY:
+        if not residuals[name] <= _NEARLY_FEASIBLE:
+            fault = f"{CHECKS[name][1]} is {show(residuals[name], 2)}"
+            return Plan(problem, method, "failed", f"the plan does not replay: {fault}.")
+    return assemble(audit, audit.certificate(residuals, error), method, reason)

@@ -1,0 +1,45 @@
+"""States, costates, controls and multipliers as piecewise polynomials."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ocp.core.kernel import Array
+from ocp.core.piecewise import NODES, WEIGHTS, Piecewise
+
+KINDS = ("min", "max", "singular", "interior", "boundary")
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """A candidate plan in a task's units, given at the `NODES` of each piece.
+
+    `y` is (piece, node, state or costate) and `z` is (piece, node, control or multiplier).
+    `atoms` is (piece, start or end, constraint): the point masses of the multipliers, at which
+    the costates jump. `kinds` is (piece, control), indexing `KINDS`.
+    """
+
+    breaks: Array
+    y: Array
+    z: Array
+    atoms: Array
+    kinds: Array
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.diff(self.breaks)
+
+    @cached_property
+    def t(self) -> Array:
+        return self.breaks[:-1, None] + self.widths[:, None] * NODES
+
+    @cached_property
+    def quadrature(self) -> Array:
+        return self.widths[:, None] * WEIGHTS
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        """(y, z) at any times, held constant beyond the ends."""
+        both = Piecewise(self.breaks, np.concatenate([self.y, self.z], axis=-1))
+        values = both(np.clip(t, self.breaks[0], self.breaks[-1]))
+        return values[..., : self.y.shape[-1]], values[..., self.y.shape[-1] :]

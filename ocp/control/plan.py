@@ -1,0 +1,263 @@
+"""The result of `solve`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.control.certificate import CHECKS, Certificate, Check
+from ocp.core.display import Alert, Block, Described, Table, show
+from ocp.core.errors import InputError
+from ocp.core.kernel import Array
+from ocp.core.named import Named
+from ocp.core.piecewise import NODES, Piecewise
+from ocp.core.problem import Problem
+from ocp.files.documents import read_json, to_json, write_csv
+from ocp.files.scenario import from_text
+from ocp.files.text import StrPath, write_text
+from ocp.files.writer import to_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Status = Literal["optimal", "approximate", "infeasible", "failed"]
+SERIES = {"states": "{}", "controls": "{}", "costates": "costate.{}", "switching": "switching.{}"}
+
+
+class Arc(NamedTuple):
+    """A stretch on which a control is `min`, `max`, `singular`, `interior` or `boundary`."""
+
+    kind: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One quantity of a plan as a function of time. At a switch it takes the later value."""
+
+    pieces: Piecewise = field(repr=False)
+    horizon: float
+    low: float = -math.inf
+    high: float = math.inf
+
+    def __call__(self, t: ArrayLike) -> Any:
+        times = np.asarray(t, dtype=float)
+        if not ((times >= 0) & (times <= self.horizon * (1 + 1e-9))).all():
+            raise InputError(f"the plan runs from 0 to {self.horizon:g}", "t")
+        values = self.pieces(np.minimum(times, self.pieces.breaks[-1])).clip(self.low, self.high)
+        return values if times.ndim else float(values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Described):
+    """A harvesting plan, and how far it can be trusted.
+
+    Attributes
+    ----------
+    status
+        `optimal`: the certificate passed. `approximate`: feasible, with unresolved arcs.
+        `infeasible` or `failed`: there is no plan. `reason` explains the last three.
+    value
+        The objective, or None where there is no plan.
+    horizon
+        The final time: the chosen one, where it was free.
+    arcs
+        For each control, its arcs in order.
+    shadow_price, sensitivity
+        dV/dx at the start for each state, and dV/dp for each parameter.
+    nearest
+        For an infeasible problem, the end state of the plan that comes closest.
+    """
+
+    problem: Problem
+    method: str
+    status: Status
+    reason: str = ""
+    value: float | None = None
+    horizon: float | None = None
+    arcs: Named[tuple[Arc, ...]] = field(default_factory=Named)
+    shadow_price: Named[float] = field(default_factory=Named)
+    sensitivity: Named[float] = field(default_factory=Named)
+    certificate: Certificate = field(default=Certificate(Named(), math.nan, math.nan))
+    nearest: Named[float] | None = None
+    notes: tuple[str, ...] = ()
+    _series: Named[Named[Piecewise]] = field(default_factory=Named)
+
+    def state(self, name: str) -> Curve:
+        """The state `name` as a function of time."""
+        return self._curve("states", name, *self.problem.bounds[name])
+
+    def control(self, name: str) -> Curve:
+        """The control `name` as a function of time."""
+        return self._curve("controls", name, *self.problem.model.controls[name][:2])
+
+    def costate(self, name: str) -> Curve:
+        """The current-value shadow price of the state `name`."""
+        return self._curve("costates", name)
+
+    def switching(self, name: str) -> Curve:
+        """∂H/∂u for the control `name`, without the multipliers of the constraints."""
+        return self._curve("switching", name)
+
+    def _curve(self, kind: str, name: str, low: Any = -math.inf, high: Any = math.inf) -> Curve:
+        if self.horizon is None:
+            raise InputError(f"there is no plan ({self.status}): {self.reason}")
+        return Curve(self._series[kind][name], self.horizon, low, high)
+
+    @property
+    def breaks(self) -> Array:
+        """The times between which the plan is smooth."""
+        return next(iter(self._series["states"].values())).breaks if self._series else np.empty(0)
+
+    @property
+    def t(self) -> Array:
+        """Increasing times that show the whole plan, with a point on each side of every switch."""
+        if not self._series:
+            return np.empty(0)
+        breaks = self.breaks
+        nodes = NODES[:-1] if len(breaks) < 200 else NODES[:1]
+        inside = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
+        controls = [pieces.values for pieces in self._series["controls"].values()]
+        jumps = np.any([np.abs(u[1:, 0] - u[:-1, -1]) > 1e-6 * np.ptp(u) for u in controls], axis=0)
+        before = breaks[1:-1] - 1e-9 * np.diff(breaks)[:-1]
+        return np.unique(np.r_[inside.ravel(), before[jumps], breaks[-1]])
+
+    def samples(self) -> dict[str, dict[str, Array]]:
+        """States, controls, costates and switching functions at the times `t`."""
+        curves = dict(zip(SERIES, (self.state, self.control, self.costate, self.switching), strict=True))
+        t = self.t
+        return {kind: {n: curves[kind](n)(t) for n in self._series.get(kind, ())} for kind in SERIES}
+
+    def plot(self) -> "Figure":
+        """Stocks, controls with their arcs shaded, and switching functions."""
+        from ocp.plots.plan import plot_plan
+
+        return plot_plan(self)
+
+    def outline(self) -> Iterator[Block]:
+        if self.problem.title:
+            yield self.problem.title
+        if self.value is None:
+            yield Alert(f"{self.status}: {self.reason}")
+        elif self.status == "optimal":
+            yield f"optimal ({self.method}): value {show(self.value, 10)}"
+        else:
+            error = show(self.certificate.error_estimate, 2)
+            yield Alert(f"{self.status} ({self.method}): value {show(self.value, 10)} ± {error}")
+            yield self.reason
+        yield from map(Alert, self.notes)
+        if self.value is None:
+            return
+        rows = [
+            (name, *arc, self._level(name, arc)) for name, arcs in self.arcs.items() for arc in arcs
+        ]
+        if len(rows) > 60:
+            rows[50:] = [("...", f"{len(rows) - 50} more", "", "", "")]
+        yield Table("Arcs", ("control", "kind", "from", "to", "level"), rows)
+        yield f"Shadow prices at the start: {show(self.shadow_price)}"
+        if self.sensitivity:
+            yield f"dV/dp: {show(self.sensitivity, 5)}"
+        verdict = "passed" if self.certificate.passed else "NOT passed"
+        checks = [
+            (name, f"{c.residual:.0e}", f"{c.tolerance:.0e}", "ok" if c.passed else "FAILS")
+            for name, c in self.certificate.checks.items()
+        ]
+        header = ("check", "residual", "tolerance", "")
+        yield Table(f"Certificate of necessary conditions: {verdict}", header, checks)
+
+    def _level(self, name: str, arc: Arc) -> str:
+        end = min(arc.end, self.breaks[-1])
+        ends = self.control(name)(arc.start + (end - arc.start) * np.array([1e-9, 1 - 1e-9]))
+        return " to ".join(dict.fromkeys(show(level, 5) for level in ends))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `ocp solve --json` prints."""
+        certificate = self.certificate
+        checks = {
+            name: {**check._asdict(), "passed": check.passed, "measures": CHECKS[name][1]}
+            for name, check in certificate.checks.items()
+        }
+        pieces = {k: {n: p.values for n, p in series.items()} for k, series in self._series.items()}
+        return {
+            "kind": "plan",
+            "title": self.problem.title,
+            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
+            "arcs": self.arcs,
+            "shadow_price": self.shadow_price,
+            "sensitivity": self.sensitivity,
+            "nearest": self.nearest,
+            "notes": self.notes,
+            "certificate": {"passed": certificate.passed, **vars(certificate), "checks": checks},
+            "t": self.t,
+            **self.samples(),
+            "pieces": {"breaks": self.breaks, **pieces},
+            "scenario": to_text(self.problem),
+        }
+
+    def save(self, path: StrPath) -> None:
+        """Write the whole plan as JSON or, if `path` ends in .csv, its samples as a table."""
+        if Path(path).suffix.lower() != ".csv":
+            return write_text(path, to_json(self))
+        columns = {"t": self.t}
+        for kind, series in self.samples().items():
+            columns |= {SERIES[kind].format(name): values for name, values in series.items()}
+        return write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())
+
+    @classmethod
+    def load(cls, path: StrPath) -> "Plan":
+        """A plan that was saved as JSON."""
+        document = read_json(path, "plan")
+        try:
+            return _from_document(document)
+        except InputError as error:
+            raise error.in_file(path) from None
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"the saved plan is damaged ({error!r})", file=str(path)) from None
+
+
+_PLAIN_FIELDS = ("method", "status", "reason", "value", "horizon")
+
+
+def _from_document(document: dict[str, Any]) -> Plan:
+    def number(value: float | None, missing: float = math.nan) -> float:
+        return missing if value is None else float(value)
+
+    def numbers(key: str) -> Named[float]:
+        return Named((name, number(value)) for name, value in document[key].items())
+
+    def pieces(values: Any) -> Piecewise:
+        return Piecewise(breaks, np.array(values, dtype=float).reshape(len(breaks) - 1, len(NODES)))
+
+    stored, certificate = dict(document["pieces"]), document["certificate"]
+    breaks = np.array(stored.pop("breaks"), dtype=float)
+    fields = {name: document[name] for name in _PLAIN_FIELDS}
+    if stored:
+        fields["horizon"] = number(fields["horizon"], math.inf)
+    checks = Named(
+        (name, Check(number(check["residual"], math.inf), check["tolerance"]))
+        for name, check in certificate["checks"].items()
+    )
+    return Plan(
+        from_text(document["scenario"]),
+        **fields,
+        arcs=Named(
+            (name, tuple(Arc(a["kind"], a["start"], number(a["end"], math.inf)) for a in arcs))
+            for name, arcs in document["arcs"].items()
+        ),
+        shadow_price=numbers("shadow_price"),
+        sensitivity=numbers("sensitivity"),
+        certificate=Certificate(
+            checks, number(certificate["replayed_value"]), number(certificate["error_estimate"])
+        ),
+        nearest=document["nearest"] and numbers("nearest"),
+        notes=tuple(document["notes"]),
+        _series=Named(
+            (kind, Named((name, pieces(values)) for name, values in series.items()))
+            for kind, series in stored.items()
+        ),
+    )

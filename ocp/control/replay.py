@@ -1,0 +1,80 @@
+"""Integrate states, costates and value under a path's own controls.
+
+The integrator is explicit Gragg-Bulirsch-Stoer extrapolation with error control, which shares
+nothing with the collocation that found the path. All pieces advance together, each from the
+path's own values: the costates grow without bound forwards in time, as do the states around an
+unstable optimum, so one unbroken run would measure that growth and not the plan.
+"""
+
+import casadi as ca
+import numpy as np
+
+from ocp.control.hamiltonian import Hamiltonian
+from ocp.control.task import Task
+from ocp.core.kernel import Array, Kernel
+from ocp.core.piecewise import DEGREE, NODES
+from ocp.core.system import built_once
+
+_TOLERANCE = 1e-10
+_MOST_STEPS = 4096
+_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
+
+
+def replay(task: Task, breaks: Array, start: Array, z: Array, stops: Array) -> Array:
+    """(piece, stop, y and then present value earned) at the fractions `stops` of each piece.
+
+    A piece that cannot be integrated to tolerance comes back as NaN.
+    """
+    step = _step(task.hamiltonian)
+    powers = (_TO_POWERS @ z).reshape(len(z), -1)
+    pieces = np.hstack([breaks[:-1, None], np.diff(breaks)[:, None], powers])
+    start = np.hstack([start, np.zeros((len(z), 1))])
+    found = np.full((len(z), len(stops), start.shape[1]), np.nan)
+    pending, substeps = np.arange(len(z)), 1
+    while len(pending) and substeps * len(stops) <= _MOST_STEPS:
+        grid = np.interp(np.arange(len(stops) * substeps + 1) / substeps, *_ramp(stops))
+        state, given, error = start[pending], pieces[pending], np.zeros((len(pending), 1))
+        for i in range(len(grid) - 1):
+            state, estimate = step(state, grid[i : i + 2], given, task.theta)
+            error += estimate
+            found[pending, i // substeps] = state
+        pending = pending[~(error[:, 0] <= _TOLERANCE)]
+        substeps *= 2 if substeps < 8 else 8
+    found[pending] = np.nan
+    return found
+
+
+def _ramp(stops: Array) -> tuple[Array, Array]:
+    return np.arange(len(stops) + 1), np.concatenate([[0.0], stops])
+
+
+@built_once
+def _step(h: Hamiltonian) -> Kernel:
+    """One step of order eight across `span` of a piece, and an estimate of its error."""
+    state, span = ca.SX.sym("state", 2 * h.n + 1), ca.SX.sym("span", 2)
+    start, width = ca.SX.sym("start"), ca.SX.sym("width")
+    powers = ca.SX.sym("powers", h.z.numel(), DEGREE + 1)
+    earned = ca.exp(-h.discount * h.t) * h.running
+    field = ca.Function("field", h.point, [ca.vertcat(h.rate, earned)], {"cse": True})
+    length = span[1] - span[0]
+
+    def slope(part: float, value: ca.SX) -> ca.SX:
+        fraction = span[0] + part * length
+        z = powers[:, 0]
+        for power in range(1, DEGREE + 1):
+            z = z * (2 * fraction - 1) + powers[:, power]
+        return width * length * field(start + fraction * width, value[:-1], z, h.theta)
+
+    first = slope(0, state)
+    row: list[ca.SX] = []
+    for level, count in enumerate((2, 4, 6, 8), start=1):
+        before, now = state, state + first / count
+        for i in range(1, count):
+            before, now = now, before + 2 / count * slope(i / count, now)
+        above, row = row, [now]
+        for j, earlier in enumerate(above, start=1):
+            row.append(row[-1] + (row[-1] - earlier) / ((level / (level - j)) ** 2 - 1))
+    # The difference measures the order-six result; the one returned is a good deal better.
+    error = ca.norm_1((row[-1] - row[-2]) / (1 + ca.fabs(row[-1]))) / 10
+    piece = ca.vertcat(start, width, ca.vec(powers))
+    return Kernel([state, span, piece, h.theta], [row[-1], error])

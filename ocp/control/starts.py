@@ -1,0 +1,150 @@
+"""Choose a problem's units and starting guesses from trial runs under constant controls."""
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.control.hamiltonian import Hamiltonian
+from ocp.control.task import Task, Units
+from ocp.core.kernel import Array
+from ocp.core.problem import Problem
+from ocp.core.system import Numbers, System, built_once
+
+# Where each trial holds the controls between their bounds, and when it is sampled.
+_LEVELS = np.array([0.02, 0.15, 0.5, 0.98])
+_SAMPLES = np.linspace(0, 1, 41) ** 2
+# An endless plan is first sought up to this many times 1/discount.
+LOOK_AHEAD = 9.0
+
+
+class Guess(NamedTuple):
+    """States and controls at the times `t`, in a task's units."""
+
+    t: Array
+    x: Array
+    u: Array
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        def read(values: Array) -> Array:
+            return np.stack([np.interp(t, self.t, series) for series in values.T], axis=-1)
+
+        return read(self.x), read(self.u)
+
+
+def prepare(problem: Problem) -> tuple[Task, list[Guess]]:
+    """The problem in its natural units, and guesses with the most promising first."""
+    rough = Task(problem, _rough_units(problem))
+    low, high = rough.box
+    x = np.stack([_trial(rough, low + level * (high - low)) for level in _LEVELS])
+    u = np.broadcast_to((low + _LEVELS[:, None] * (high - low))[:, None], (*x.shape[:2], rough.m))
+    t = np.broadcast_to(_SAMPLES, x.shape[:2])
+    task = Task(problem, natural_units(rough, t, x, u))
+
+    units, old = task.units, rough.units
+    t, x, u = t * old.time / units.time, x * old.stock / units.stock, u * old.effort / units.effort
+    _, _, running, terminal, slack = _accounts(task, t, x, u)
+    value = np.trapezoid(running * task.weight(t), t) + (terminal * task.weight(t))[:, -1]
+    miss = np.abs(x[:, -1] - task.target)[:, task.targeted].sum(axis=1)
+    merit = value - 10 * (miss + np.maximum(-slack, 0).sum(axis=2).mean(axis=1))
+    order = np.argsort(-np.nan_to_num(merit, nan=-np.inf), kind="stable")
+    guesses = [Guess(t[i], x[i], u[i]) for i in order]
+    # Trial runs may all collapse; a stock that glides to its target never does.
+    end = np.where(np.isin(np.arange(task.n), task.targeted), task.target, task.x0)
+    glide = Guess(t[0], task.x0 + _SAMPLES[:, None] * (end - task.x0), guesses[0].u)
+    return task, [guesses[0], glide, *guesses[1:]]
+
+
+def natural_units(task: Task, t: Array, x: Array, u: Array) -> Units:
+    """Units that suit the sampled runs: `t` is (run, sample), `x` and `u` likewise by name."""
+    old = task.units
+    stock = _typical(np.abs(np.concatenate([x, np.broadcast_to(task.target, x.shape)], axis=1)))
+    f, f_x, running, terminal, slack = _accounts(task, t, x, u)
+    # What follows a collapse is not typical of anything.
+    collapsed = ((x < task.x_min + 1e-3 * stock) & (task.x0 > task.x_min + 1e-3 * stock)).any(axis=-1)
+    f[collapsed], running[collapsed], terminal[collapsed] = np.nan, np.nan, np.nan
+    speeds = np.maximum(np.abs(f / stock), np.abs(f_x * stock / stock[:, None]).max(axis=-1))
+    time = 1 / max(_typical(speeds.max(axis=-1), 0.6, 0.0), 1 / t.max())
+    money = _typical(np.abs(running) * time, 0.8, 0.0) + _typical(np.abs(terminal), 0.8, 0.0)
+    room = _typical(np.abs(slack))
+    room[: len(task.hamiltonian.walls)] = [stock[wall.state] for wall in task.hamiltonian.walls]
+    return Units(
+        old.time * time, old.money * (money or 1.0), old.stock * stock, old.effort, old.room * room
+    )
+
+
+def _typical(sizes: Array, quantile: float = 1.0, otherwise: float = 1.0) -> Array:
+    """A quantile within each run, then the median run: one wild run sets no unit."""
+    known = np.isfinite(sizes) & (sizes > 0)
+    runs = _quantile(np.where(known, sizes, np.inf).swapaxes(0, 1), quantile)
+    middle = _quantile(runs, 0.51)
+    return np.where(np.isfinite(middle), middle, otherwise)
+
+
+def _quantile(values: Array, quantile: float) -> Array:
+    """Along the first axis, ignoring infinite entries."""
+    rank = np.rint(quantile * np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)).astype(int)
+    return np.take_along_axis(np.sort(values, axis=0), rank[None], axis=0)[0]
+
+
+def _accounts(task: Task, t: Array, x: Array, u: Array) -> tuple[Array, ...]:
+    """f, ∂f/∂x, the running and terminal terms and the slacks, in the task's units."""
+    units, system = task.units, task.hamiltonian.system
+    y = np.concatenate([x, np.zeros_like(x)], axis=-1)
+    z = np.concatenate([u, np.zeros((*t.shape, task.k))], axis=-1)
+    terms = task.hamiltonian.terms(t, y, z, task.theta)
+    point = t[..., None] * units.time, x * units.stock, u * units.effort, task.numbers.p
+    f_x = system.flow(*point)[1] * units.time * units.stock / units.stock[:, None]
+    terminal = system.accounts(*point)[3][..., 0] / units.money
+    return terms.rate[..., : task.n], f_x, terms.running, terminal, terms.slack
+
+
+def _rough_units(problem: Problem) -> Units:
+    """Units from the problem's own numbers, with the whole horizon as the unit of time."""
+    numbers, system = Numbers.of(problem), System.of(problem)
+    horizon = problem.horizon or math.inf
+    span = float(np.mean(horizon)) if horizon != math.inf else LOOK_AHEAD / problem.discount
+    stock = np.maximum(np.abs(numbers.x0), [abs(problem.final.get(x, 0)) for x in system.states])  # type: ignore[arg-type]
+    stock[stock == 0] = stock.max() or 1.0
+
+    bounds = np.abs([numbers.u_min, numbers.u_max])
+    effort = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
+    # An unbounded control is sized to move the stocks about as fast as they move themselves.
+    f, f_x, f_u = (np.nan_to_num(part) for part in system.flow(0, numbers.x0, numbers.u, numbers.p))
+    pace = max(np.abs(f / stock).max(), np.abs(np.diag(f_x)).max(), 1 / span)
+    grip = np.abs(f_u / stock[:, None]).max(axis=0)
+    sized = np.divide(pace / 2, grip, out=np.ones_like(grip), where=(grip > 0) & (grip < 1e100))
+    effort = np.where(np.isinf(bounds).any(axis=0), np.maximum(effort, sized), effort)
+
+    walls = Hamiltonian.of(system, numbers).walls
+    room = np.r_[[stock[wall.state] for wall in walls], np.ones(len(system.constraints))]
+    return Units(span, 1.0, stock, np.where(effort > 0, effort, 1.0), room)
+
+
+def _trial(task: Task, u: Array) -> Array:
+    """The states at `_SAMPLES` under constant `u`, kept just inside their bounds."""
+    low, high = task.x_min + 1e-6, np.minimum(task.x_max, 1e9)
+    x = _integrator(task.hamiltonian)(x0=task.x0, p=np.r_[u, low, high, task.theta])["xf"].full().T
+    return np.vstack([task.x0, np.clip(np.nan_to_num(x), low, high)])
+
+
+@built_once
+def _integrator(h: Hamiltonian) -> ca.Function:
+    """Damped Euler steps that cannot fail: a trial run need not be accurate, only plausible."""
+    low, high, span = ca.SX.sym("low", h.n), ca.SX.sym("high", h.n), ca.SX.sym("span", 2)
+    step = span[1] - span[0]
+    f = ca.substitute(h.f, h.t, span[0])
+    # Only decay is treated implicitly: implicit growth would change sign on a long step.
+    damping = 1 + step * ca.fmax(-ca.diag(ca.jacobian(f, h.x)), 0)
+    change = step * f / damping
+    reach = 0.5 * ca.fabs(h.x) + ca.if_else(low < 0, 0.1, 1e-3) + ca.if_else(change > 0, 0.05, 0)
+    moved = h.x + ca.if_else(change == change, ca.fmin(ca.fmax(change, -reach), reach), 0)
+    given = ca.vertcat(h.u, low, high, h.theta)
+    one = ca.Function("step", [h.x, span, given], [ca.fmin(ca.fmax(moved, low), high)])
+
+    per_sample = 25
+    grid = np.linspace(0, 1, per_sample * (len(_SAMPLES) - 1) + 1) ** 2
+    x0, p = ca.MX.sym("x0", h.n), ca.MX.sym("p", given.numel())
+    run = one.mapaccum(len(grid) - 1)(x0, np.stack([grid[:-1], grid[1:]]), p)
+    return ca.Function("trial", [x0, p], [run[:, per_sample - 1 :: per_sample]], ["x0", "p"], ["xf"])

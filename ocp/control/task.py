@@ -1,0 +1,82 @@
+"""One problem's numbers, in the units of its `Hamiltonian`."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.control.hamiltonian import Hamiltonian
+from ocp.core.kernel import Array
+from ocp.core.model import Bounds
+from ocp.core.problem import Problem
+from ocp.core.system import Numbers, System
+
+
+class Units(NamedTuple):
+    """Typical sizes, in the user's units. `room` is that of each constraint's slack."""
+
+    time: float
+    money: float
+    stock: Array
+    effort: Array
+    room: Array
+
+
+class Task:
+    """A problem, made dimensionless by `units`."""
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        numbers = self.numbers = Numbers.of(problem)
+        self.problem, self.units = problem, units
+        self.hamiltonian = Hamiltonian.of(System.of(problem), numbers)
+        self.n, self.m, self.k = self.hamiltonian.n, self.hamiltonian.m, self.hamiltonian.k
+        self.x0, self.x_min, self.x_max = (vector / units.stock for vector in numbers[:3])
+        self.u_min, self.u_max = numbers.u_min / units.effort, numbers.u_max / units.effort
+        self.discount = problem.discount * units.time
+
+        horizon = problem.horizon or math.inf
+        ends = horizon if isinstance(horizon, Bounds) else (horizon, horizon)
+        self.earliest, self.latest = (end / units.time for end in ends)
+        self.endless, self.free_time = math.isinf(self.latest), bool(ends[0] < ends[1])
+
+        states = problem.model.states
+        self.targeted = tuple(i for i, name in enumerate(states) if name in problem.final)
+        self.target = np.array([problem.final.get(name, 0.0) for name in states]) / units.stock
+
+        levels = [
+            (numbers.x_min if wall.side > 0 else numbers.x_max)[wall.state]
+            for wall in self.hamiltonian.walls
+        ]
+        scalars = [self.discount, *levels, units.time, units.money]
+        self.theta = np.concatenate([numbers.p, scalars, units.stock, units.effort, units.room])
+
+    def weight(self, t: Array | float) -> Array:
+        """The discount factor."""
+        return np.exp(-self.discount * np.asarray(t))
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The control bounds, with an unbounded side replaced by one a few units away."""
+        low = np.where(np.isfinite(self.u_min), self.u_min, np.minimum(self.u_max, 0) - 2)
+        return low, np.where(np.isfinite(self.u_max), self.u_max, np.maximum(low, 0) + 2)
+
+    @cached_property
+    def generic_points(self) -> tuple[Array, Array, Array]:
+        """Points (t, y, z) in general position, for telling what vanishes identically."""
+        random = np.random.default_rng(0).uniform
+        low, high = self.box
+        x = np.clip(np.where(self.x0 != 0, self.x0, 1.0), self.x_min, self.x_max)
+        y = np.hstack([x * random(0.7, 1.3, (6, self.n)), random(0.5, 1.5, (6, self.n))])
+        u = low + (high - low) * random(0.1, 0.9, (6, self.m))
+        t = random(0, min(self.latest, 10), (6, 1))
+        return t, y, np.hstack([u, random(0.5, 1.5, (6, self.k))])
+
+    @cached_property
+    def curved(self) -> tuple[bool, ...]:
+        """Which controls enter H nonlinearly, at these parameter values."""
+        if self.hamiltonian.linear:
+            return (False,) * self.m
+        (curvature,) = self.hamiltonian.curvature(*self.generic_points, self.theta)
+        diagonal = np.nan_to_num(np.einsum("pii->pi", curvature))
+        return tuple((np.abs(diagonal) > 1e-12).any(axis=0).tolist())

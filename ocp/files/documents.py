@@ -1,0 +1,68 @@
+"""Results as JSON and CSV."""
+
+import csv
+import dataclasses
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp.core.errors import InputError
+from ocp.files.text import StrPath, read_text, write_text
+
+FORMAT = 1
+_MOST_BYTES = 1_000_000_000
+
+
+def plain(value: Any) -> Any:
+    """`value` as JSON data. Infinite and missing numbers become None."""
+    if hasattr(value, "to_dict"):
+        return plain(value.to_dict())
+    if dataclasses.is_dataclass(value):
+        return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if hasattr(value, "_asdict"):
+        return plain(value._asdict())
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        whole = value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all())
+        return value.tolist() if whole else plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": plain(value.real), "imag": plain(value.imag)}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(result: Any) -> str:
+    return json.dumps({"format": FORMAT, **plain(result)}, allow_nan=False) + "\n"
+
+
+def read_json(path: StrPath, kind: str) -> dict[str, Any]:
+    """A saved document of the given `kind`."""
+    try:
+        document = json.loads(read_text(path, _MOST_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"this is not a saved {kind}: {error}", file=str(path)) from None
+    if not isinstance(document, dict) or document.get("kind") != kind:
+        raise InputError(f"this is not a saved {kind}", "kind", str(path))
+    if document.get("format") != FORMAT:
+        cause = f"found {document.get('format')!r}, but this ocp reads {FORMAT}; upgrade ocp"
+        raise InputError(cause, "format", str(path))
+    return document
+
+
+def write_csv(path: StrPath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in (header, *rows))
+    write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe leads it."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return plain(value)
