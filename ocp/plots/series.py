@@ -1,0 +1,72 @@
+"""Named curves over time, shared out among panels so that none is flattened by another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from ocp.core.kernel import Array
+from ocp.plots import style
+
+Series = Mapping[str, Array]
+
+_MOST_PANELS = 3
+_SAME_SCALE = 8.0
+
+
+def peak(values: Array) -> float:
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+
+def by_scale(series: Series) -> list[Series]:
+    """Groups of curves of like size, or one group of them all if that takes too many panels."""
+    groups: list[list[str]] = []
+    for name in sorted(series, key=lambda name: -peak(series[name])):
+        room = groups and len(groups[-1]) < len(style.COLOURS)
+        if room and _alike(series[groups[-1][0]], series[name]):
+            groups[-1].append(name)
+        else:
+            groups.append([name])
+    if len(groups) > _MOST_PANELS:
+        return [series]
+    order = list(series).index
+    groups.sort(key=lambda group: min(map(order, group)))
+    return [{name: series[name] for name in sorted(group, key=order)} for group in groups]
+
+
+def _alike(*curves: Array) -> bool:
+    peaks = [size for size in map(peak, curves) if size]
+    return not peaks or max(peaks) <= _SAME_SCALE * min(peaks)
+
+
+def draw(axes: Axes, t: Array, series: Series, what: str) -> dict[str, Artist]:
+    """Draw a group from `by_scale`, label the axis, and return the entries for its legend."""
+    relative = is_relative(series)
+    lines: dict[str, Artist] = {}
+    for index, (name, values) in enumerate(series.items()):
+        shown = values / (peak(values) or 1.0) if relative else values
+        (lines[name],) = axes.plot(t, shown, **_look(index, len(series)))
+    names = list(series)
+    if len(names) == 1:
+        style.label(axes, y=f"{what} {names[0]}")
+        return {}
+    style.label(axes, y=f"{what}, relative to its peak" if relative else what)
+    if len(names) <= len(style.COLOURS):
+        return lines
+    # The colours run in the order of the names, so a few of them are a key to the rest.
+    sample = [names[round(index)] for index in np.linspace(0, len(names) - 1, 5)]
+    return {name + ", ..." * (name != names[-1]): lines[name] for name in sample}
+
+
+def is_relative(series: Series) -> bool:
+    """Whether `draw` divides each of these curves by its own peak."""
+    return not _alike(*series.values())
+
+
+def _look(index: int, count: int) -> dict[str, Any]:
+    if count <= len(style.COLOURS):
+        return style.line(index)
+    return {"color": colormaps["viridis"](0.9 * index / (count - 1)), "linewidth": 1.0}

@@ -1,0 +1,109 @@
+"""The look that every figure shares. Nothing here uses pyplot or leaves rcParams changed."""
+
+import io
+import math
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import matplotlib.figure
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from ocp.core.display import show
+from ocp.core.errors import InputError, unknown
+from ocp.files.text import StrPath, replacing
+
+# Okabe and Ito's colours stay distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, YELLOW = "#E69F00", "#56B4E9", "#F0E442"
+INK, GREY = "#222222", "#777777"
+COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
+_DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1.5, 1)))
+
+_COLUMN_INCHES, _PANEL_INCHES, _MOST_ROWS = 7.0, 1.55, 7
+_POINTS = 9
+
+# Text is drawn as typed: a title may hold dollar signs.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Figure(matplotlib.figure.Figure):
+    """A figure that a notebook shows even where pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def new_figure(panels: int = 1, title: str = "", x_label: str = "") -> tuple[Figure, list[Axes]]:
+    """A figure of `panels` stacked axes over one x axis, in columns if there are many."""
+    columns = math.ceil(math.sqrt(panels / _MOST_ROWS))
+    rows = math.ceil(panels / columns)
+    size = (_COLUMN_INCHES * columns, max(4.2, 1 + _PANEL_INCHES * rows))
+    figure = Figure(figsize=size, layout="constrained", facecolor="white")
+    grid = figure.add_gridspec(rows, columns)
+    axes: list[Axes] = []
+    for index in range(panels):
+        column, row = divmod(index, rows)
+        panel = figure.add_subplot(grid[row, column], sharex=axes[0] if axes else None)
+        lowest = row == rows - 1 or index == panels - 1
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=_POINTS - 1, length=3, labelbottom=lowest)
+        panel.ticklabel_format(useOffset=False, scilimits=(-3, 5))
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.get_offset_text().set_fontsize(_POINTS - 1)
+        label(panel, x=x_label if lowest else "")
+        axes.append(panel)
+    figure.align_ylabels(axes)
+    if title:
+        lines = [_wrap(line, 75 * columns) for line in title.split("\n")]
+        figure.suptitle("\n".join(lines), fontsize=_POINTS + 1.5, **LITERAL)
+    return figure, axes
+
+
+def label(axes: Axes, *, x: str = "", y: str = "") -> None:
+    if x:
+        axes.set_xlabel(_wrap(x, 80), fontsize=_POINTS, **LITERAL)
+    if y:
+        axes.set_ylabel(_wrap(y, 20), fontsize=_POINTS, **LITERAL)
+
+
+def line(index: int) -> dict[str, Any]:
+    """The style of a panel's `index`th curve. Dashes tell curves apart in grey print."""
+    colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.6}
+
+
+def legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
+    """A legend beside `axes`, where it hides nothing."""
+    # The names go in afterwards, since matplotlib drops one that starts with an underscore.
+    box = axes.legend(
+        list(entries.values()),
+        [" "] * len(entries),
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        borderaxespad=0,
+        frameon=False,
+        fontsize=_POINTS - 1,
+    )
+    for text, name in zip(box.get_texts(), entries, strict=True):
+        text.set(text=_wrap(name, 20), **LITERAL)
+
+
+def _wrap(text: str, width: int) -> str:
+    return textwrap.fill(show(text), width, max_lines=3, placeholder="...")
+
+
+def save(figure: matplotlib.figure.Figure, *paths: StrPath) -> None:
+    """Write `figure` to each path, whole or not at all, in the format that its suffix names."""
+    formats = figure.canvas.get_supported_filetypes()
+    for path in paths:
+        if (suffix := Path(path).suffix[1:].lower()) not in formats:
+            raise InputError(unknown("figure format", suffix, formats), file=str(path))
+        # Journals refuse matplotlib's default Type 3 fonts.
+        with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
+            figure.savefig(scratch, dpi=min(200, 4000 / max(figure.get_size_inches())))
