@@ -1,0 +1,52 @@
+"""The `ocp` command. Nothing numerical is imported until a command runs, so help is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ocp.cli import listing, new, solve
+from ocp.cli.streams import BAD_INPUT, INTERRUPTED, say, tell
+from ocp.core.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command("solve")(solve.command)
+app.command("list")(listing.command)
+app.command("new")(new.command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"ocp {version('ocp-harvest')}\n")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Optimal harvesting plans with exact arcs, checked. Try: ocp solve q1"""
+
+
+def main() -> None:
+    # The matrices are small: a pool of BLAS threads costs more than it saves.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        app(prog_name="ocp")
+    except InputError as error:
+        tell(f"ocp: {error}")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

@@ -12,7 +12,7 @@ from ocp.core.errors import InputError, unknown
 from ocp.core.model import Control, Model, entries, entries_for
 from ocp.core.problem import Problem
 from ocp.files.documents import FORMAT
-from ocp.files.library import bundled_model, bundled_scenarios
+from ocp.files.library import bundled_model, bundled_scenarios, model_names
 from ocp.files.text import StrPath, read_text
 
 _TABLES = (
@@ -33,18 +33,27 @@ _SYNTAX_HINTS = {
 
 def load(scenario: StrPath) -> Problem:
     """The problem in a scenario file, or in the bundled scenario of that name."""
-    path = Path(scenario)
-    if not path.is_file():
-        bundled = bundled_scenarios()
-        if str(scenario) in bundled:
-            path = bundled[str(scenario)]
-        elif not path.exists():
-            hint = unknown("scenario", path.stem, bundled)
-            raise InputError(f"no such file, and {hint}", file=str(scenario))
     try:
-        return from_text(read_text(path, limits.FILE_BYTES))
+        return from_text(read_text(_find(scenario), limits.FILE_BYTES))
     except InputError as error:
         raise error.in_file(scenario) from None
+
+
+def _find(scenario: StrPath) -> StrPath:
+    path, bundled = Path(scenario), bundled_scenarios()
+    try:
+        if str(scenario) in bundled and not path.is_file():
+            return bundled[str(scenario)]
+        if path.exists():
+            return scenario
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    if path.stem in bundled:
+        raise InputError(f"no such file; for the bundled scenario, write just {path.stem}")
+    if path.stem in model_names():
+        start = f"ocp new FILE --model {path.stem}"
+        raise InputError(f"no such file; to write a scenario for this model, run: {start}")
+    raise InputError(f"no such file, and {unknown('scenario', path.stem, bundled)}")
 
 
 def from_text(text: str) -> Problem:

@@ -44,7 +44,9 @@ def read_text(path: StrPath, most: int) -> str:
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError("this is not a text file in a known encoding; save it as UTF-8", file=str(path))
+    raise InputError(
+        "this is not a text file in a known encoding; save it as UTF-8", file=str(path)
+    )
 
 
 @contextmanager
@@ -67,3 +69,22 @@ def replacing(path: StrPath) -> Iterator[Path]:
 def write_text(path: StrPath, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def create_text(path: StrPath, text: str) -> None:
+    """Write a new file, and refuse to touch one that is already there."""
+    target = Path(path)
+    try:
+        if not target.parent.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+        # Claiming the name is atomic, which looking before writing is not.
+        target.touch(exist_ok=False)
+    except FileExistsError:
+        raise InputError("it already exists; choose another name", file=str(path)) from None
+    except OSError as error:
+        raise InputError(f"cannot write it: {error.strerror}", file=str(path)) from None
+    try:
+        write_text(target, text)
+    except BaseException:
+        target.unlink(missing_ok=True)
+        raise

@@ -1,0 +1,35 @@
+"""`ocp solve`."""
+
+from typing import Annotated
+
+from typer import Option
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Out, Scenario, call
+from ocp.cli.output import emit
+
+
+def command(
+    scenario: Scenario,
+    changes: Changes = None,
+    method: Annotated[
+        str, Option("--method", metavar="NAME", help="pontryagin, collocation or parametrization.")
+    ] = "pontryagin",
+    intervals: Annotated[
+        int | None, Option(metavar="N", help="Equal steps, for collocation or parametrization.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, Option(metavar="TOL", help="Relative error at which collocation stops.")
+    ] = None,
+    linear: Annotated[bool, Option("--linear", help="Parametrization: ramps, not steps.")] = False,
+    free_steps: Annotated[
+        bool, Option("--free-steps", help="Parametrization: let the step times move.")
+    ] = False,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Find the best harvesting plan, and check it."""
+    mesh = {"intervals": intervals, "tolerance": tolerance}
+    shape = {"linear": linear, "free_steps": free_steps}
+    plan = call(ocp.solve, scenario, changes, method=method, **mesh, **shape)
+    emit(plan, json, out, scenario, answered=plan.value is not None)

@@ -1,0 +1,48 @@
+"""Standard output, standard error and the exit status, whatever is at the other end."""
+
+import os
+import sys
+import unicodedata
+
+from ocp.core.display import show
+from ocp.core.errors import InputError
+
+BAD_INPUT, NO_ANSWER, INTERRUPTED = 2, 3, 130
+
+_SPELLINGS = {"±": "+/-", "−": "-", "–": "-", "×": "x", "≤": "<=", "≥": ">=", "→": "->", "∞": "inf"}
+
+
+def say(text: str) -> None:
+    """Write to standard output. A reader that has left, as `head` does, is not an error."""
+    try:
+        print(legible(text), end="", flush=True)
+    except OSError as error:
+        # Otherwise Python meets the same error again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(f"cannot write it: {error.strerror}", file="standard output") from None
+
+
+def tell(line: str) -> None:
+    """Write one plain line to standard error."""
+    try:
+        print(show(line), file=sys.stderr, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+
+
+def legible(text: str) -> str:
+    """`text`, with what standard output cannot encode spelt out."""
+    if text.isascii():
+        return text
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "".join(c if c.encode(encoding, "ignore") else _spell(c) for c in text)
+
+
+def _spell(character: str) -> str:
+    match unicodedata.name(character, "").split():
+        case ["GREEK", "SMALL", "LETTER", letter]:
+            return letter.lower()
+        case ["GREEK", "CAPITAL", "LETTER", letter]:
+            return letter.title()
+    return _SPELLINGS.get(character) or character.encode("ascii", "backslashreplace").decode()

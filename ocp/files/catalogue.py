@@ -1,0 +1,66 @@
+"""What is bundled, and scenarios to start from."""
+
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ocp.core.display import Block, Described, Table
+from ocp.core.errors import InputError, unknown
+from ocp.core.problem import Problem
+from ocp.files.library import bundled_model, bundled_scenarios, model_names
+from ocp.files.scenario import load
+from ocp.files.writer import to_text
+
+
+class ModelEntry(NamedTuple):
+    name: str
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    title: str
+    source: str
+
+
+class ScenarioEntry(NamedTuple):
+    name: str
+    model: str
+    title: str
+
+
+@dataclass(frozen=True, repr=False)
+class Catalogue(Described):
+    """The bundled models and scenarios."""
+
+    models: tuple[ModelEntry, ...]
+    scenarios: tuple[ScenarioEntry, ...]
+
+    def outline(self) -> Iterator[Block]:
+        rows = [(m.name, " ".join(m.states), " ".join(m.controls), m.title) for m in self.models]
+        yield Table("Models", ("name", "states", "controls", "title"), rows)
+        yield Table("Scenarios", ScenarioEntry._fields, self.scenarios)
+        yield "Run a scenario with `ocp solve NAME`; copy either with `ocp new FILE --model NAME`."
+
+
+def catalogue() -> Catalogue:
+    models = {name: bundled_model(name) for name in model_names()}
+    files = {n: tomllib.loads(path.read_text("utf-8")) for n, path in bundled_scenarios().items()}
+    return Catalogue(
+        tuple(
+            ModelEntry(name, model.states, tuple(model.controls), model.title, model.source)
+            for name, model in models.items()
+        ),
+        tuple(ScenarioEntry(n, file.get("model", ""), file["title"]) for n, file in files.items()),
+    )
+
+
+def starter(name: str) -> str:
+    """The bundled scenario or model `name`, written out in full with comments."""
+    scenarios = bundled_scenarios()
+    if name in scenarios:
+        return to_text(load(scenarios[name]), commented=True)
+    try:
+        model = bundled_model(name)
+    except InputError:
+        cause = unknown("model or scenario", name, [*model_names(), *scenarios])
+        raise InputError(cause, "model") from None
+    return to_text(Problem(model, horizon=20, discount=0.05), commented=True)
