@@ -171,11 +171,14 @@ class Extremal:
         return Path(breaks, y[keep], z[keep], atoms[keep], kinds[keep])
 
 
-def newton(task: Task, start: Extremal, ending: Ending, iterations: int = 25) -> Extremal:
+def newton(task: Task, start: Extremal, ending: Ending, iterations: int = 30) -> Extremal:
     """Damped Gauss-Newton from `start`. The result says how near it came."""
     layout, unknowns = start.layout, start.unknowns
     held = np.array([phase.mode.held(task) for phase in layout.structure.phases])
     held = held[layout.point_phase]
+    fixed = np.array([[i not in law.orders for i in range(layout.nz)] for law in layout.laws])
+    unknowns = unknowns.copy()
+    unknowns[layout.z_points[fixed[layout.point_phase]]] = held[fixed[layout.point_phase]]
     best, recent = replace(start, residual=np.inf), [np.inf]
     step, damping = np.zeros_like(unknowns), 1.0
     for _ in range(iterations):
@@ -203,6 +206,8 @@ def newton(task: Task, start: Extremal, ending: Ending, iterations: int = 25) ->
                 return Extremal(layout, unknowns + step, residual * size)
             if size < 1e-10:
                 break
+        if len(recent) > 5 and min(recent[-4:]) > (0.8 if damping == 1 else 0.97) * min(recent[:-4]):
+            break
         # The conditions are far from linear in the times: no phase may change much at once.
         room = 0.4 * np.abs(np.diff(unknowns[layout.times])) + 0.1
         strain = (np.abs(np.diff(step[layout.times])) / room).max()

@@ -104,6 +104,8 @@ class Audit:
         x, u, multiplier = self.y[..., :n], self.z[..., : task.m], self.z[..., task.m :]
         atoms, size = self.path.atoms, np.maximum(1, np.abs(self.path.y).max(axis=1))
         drift = np.maximum(np.abs(self.drift).max(axis=1), np.abs(self.defects)) / size
+        # The price of a stock that has all but vanished matters only as much as the stock.
+        drift[:, n:] *= np.where(task.hamiltonian.stays_at_zero, np.minimum(1, 1e3 * np.abs(x).max(axis=1)), 1)
         outside = task.x_min - x, x - task.x_max, task.u_min - u, u - task.u_max, -slack
         wasted = multiplier * slack, atoms * slack[:, [0, -1]]
         return {

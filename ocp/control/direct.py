@@ -1,7 +1,7 @@
 """Plans with stepwise controls: by direct collocation, or by control parametrization."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,11 @@ from ocp.control.replay import replay
 from ocp.control.starts import LOOK_AHEAD, Guess
 from ocp.control.task import Task
 from ocp.control.transcription import Mesh, Scheme, transcribe
-from ocp.core import limits
 from ocp.core.kernel import Array
 from ocp.core.piecewise import NODES
 
-_MOST_STEPS = 2600
+_MOST_STEPS = 1300
+_MOST_CELLS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,7 @@ class Stepped:
         y = chord.copy()
         y[:, 1:] = replay(task, mesh.breaks, knots[:-1], z, NODES[1:])[..., :-1]
         # Across a very long cell the integration runs away; the audit will count that against it.
-        lost = ~(np.abs(y - chord) < 1 + np.abs(chord)).all(axis=(1, 2))
-        y[lost] = chord[lost]
+        y = np.where((np.abs(y - chord) < 1 + np.abs(chord)).all(axis=1, keepdims=True), y, chord)
 
         where, active = cell_modes(task, mesh)
         inside = np.where(task.curved, KINDS.index("interior"), KINDS.index("singular"))
@@ -128,7 +127,7 @@ def first_steps(task: Task, count: int) -> Array:
     return np.interp(np.linspace(0, mass[-1], count + 1), mass, t)
 
 
-def refinements(first: Stepped, scheme: Scheme) -> Iterator[Stepped]:
+def refinements(first: Stepped) -> Iterator[Stepped]:
     """`first`, then plans on ever more steps, each added where the last plan lost most."""
     plan = first
     while True:
@@ -136,10 +135,19 @@ def refinements(first: Stepped, scheme: Scheme) -> Iterator[Stepped]:
         count = 2 * (len(plan.mesh.steps) - 1)
         if count > _MOST_STEPS:
             return
-        mesh = transcribe(plan.task, _divide(plan, count), plan.mesh.guess, scheme)
+        scheme = Scheme("radau3", soft=plan.mesh.scheme.soft)
+        mesh = _persist(plan.task, _divide(plan, count), plan.mesh.guess, scheme)
         if mesh.failure:
             return
         plan = Stepped(plan.task, mesh)
+
+
+def _persist(task: Task, steps: Array, guess: Guess, scheme: Scheme) -> Mesh:
+    """A finer mesh may reveal that a stock runs out, which only the soft scheme can follow."""
+    mesh = transcribe(task, steps, guess, scheme)
+    if mesh.failure and not scheme.soft and (guess.x - task.x_min).min() < 1e-2:
+        return transcribe(task, steps, guess, scheme._replace(soft=True))
+    return mesh
 
 
 def _divide(plan: Stepped, count: int) -> Array:
@@ -157,21 +165,20 @@ def _divide(plan: Stepped, count: int) -> Array:
 
 def on_steps(task: Task, steps: Array, guess: Guess, scheme: Scheme) -> Stepped:
     """The best plan on `steps`, with cells added until its states are exact to tolerance."""
-    order = 4 if scheme.rule == "rk4" else 5
-    plan = Stepped(task, transcribe(task, steps, guess, scheme))
-    for _ in range(6):
-        if plan.mesh.failure:
-            break
+    plan, last = Stepped(task, _persist(task, steps, guess, scheme)), np.inf
+    while not plan.mesh.failure:
+        # How many times more cells each check asks for, given the order at which it converges.
+        orders = {"value": 4, "dynamics": 4, "constraints": 2}
+        orders |= {"costates": 4} if scheme.rule == "rk4" else {}
         residuals = plan.audit.residuals()
-        excess = max(residuals[name] / CHECKS[name][0] for name in ("value", "dynamics", "costates"))
-        excess = max(excess, (residuals["constraints"] / CHECKS["constraints"][0]) ** (order / 2))
-        cells = int(np.ceil(scheme.cells * min(1.3 * min(excess, 1e9) ** (1 / order), 6)))
-        cells = min(cells, limits.INTERVALS // (len(steps) - 1))
-        if excess <= 1 or cells <= scheme.cells:
+        need = max((residuals[name] / CHECKS[name][0]) ** (1 / p) for name, p in orders.items())
+        cells = int(np.ceil(scheme.cells * min(1.3 * need, 6)))
+        cells = min(cells, _MOST_CELLS // (len(steps) - 1))
+        if need <= 1 or cells <= scheme.cells or (need < np.inf and need > 0.9 * last):
             break
-        scheme = scheme._replace(cells=cells)
-        finer = replace(plan, mesh=transcribe(task, plan.mesh.steps, plan.mesh.guess, scheme))
-        if finer.mesh.failure:
+        scheme, last = plan.mesh.scheme._replace(cells=cells), need
+        finer = transcribe(task, plan.mesh.steps, plan.mesh.guess, scheme)
+        if finer.failure:
             break
-        plan = finer
+        plan = Stepped(task, finer)
     return plan

@@ -43,7 +43,7 @@ def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -
     """The first certified plan among `sketches` and their repairs, searched depth first."""
     tried: set[Structure] = set()
     stack: list[tuple[Iterator[Sketch], Path]] = [(iter(sketches), guess)]
-    while stack and len(tried) < attempts:
+    while stack and attempts > 0:
         options, guess = stack[-1]
         sketch = next(options, None)
         if sketch is None:
@@ -52,6 +52,7 @@ def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -
             continue
         tried.add(sketch.structure)
         extremal = solve_sketch(task, sketch, guess)
+        attempts -= 1 if extremal and extremal.converged else 2 + len(sketch.times) // 10
         lengths = np.diff(extremal.times if extremal else sketch.times)
         if extremal and extremal.converged:
             sketch = Sketch(sketch.structure, extremal.times)

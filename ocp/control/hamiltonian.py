@@ -52,18 +52,18 @@ class Hamiltonian:
         self.theta = ca.vertcat(self.p, self.discount, levels, time, money, stock, effort, room)
 
         gaps = [wall.side * (system.x[wall.state] - levels[j]) for j, wall in enumerate(walls)]
-        f, running, terminal, slack = ca.substitute(
-            [system.f, system.running, system.terminal, column([*gaps, system.slack])],
-            system.arguments,
-            [time * self.t, stock * self.x, effort * self.u, self.p],
-        )
-        self.f, self.slack = f * (time / stock), slack / room
-        self.running, self.terminal = running * (time / money), terminal / money
+        self._to_units = [time * self.t, stock * self.x, effort * self.u, self.p]
+        self._stock, self._per_unit = stock, time / ca.vertcat(stock, money)
+        both = self._scaled(ca.vertcat(system.f, system.running)) * self._per_unit
+        self.f, self.running = both[:n], both[n]
+        self.slack = self._scaled(column([*gaps, system.slack])) / room
+        self.terminal = self._scaled(system.terminal) / money
         self.H = self.running + ca.dot(self.costate, self.f) + ca.dot(self.multiplier, self.slack)
         self.switching = ca.gradient(self.H, self.u)
         self.rate = ca.vertcat(self.f, self.discount * self.costate - ca.gradient(self.H, self.x))
         self.point = [self.t, self.y, self.z, self.theta]
 
+        self.stays_at_zero = _stays_at_zero(system)
         self.mixed = np.array([ca.depends_on(c, self.u) for c in split(self.slack)], dtype=bool)
         self.autonomous = not system.uses_time(system.f, system.running, system.slack)
 
@@ -74,6 +74,14 @@ class Hamiltonian:
         floors = [Wall(int(i), 1) for i in np.flatnonzero(np.isfinite(numbers.x_min) & ~safe)]
         ceilings = [Wall(int(i), -1) for i in np.flatnonzero(np.isfinite(numbers.x_max))]
         return _hamiltonian(system, (*floors, *ceilings))
+
+    def _scaled(self, expression: ca.SX) -> ca.SX:
+        return ca.substitute([expression], self.system.arguments, self._to_units)[0]
+
+    @cached_property
+    def softened(self) -> ca.SX:
+        """f over the running term, smooth where a stock under a root runs out in finite time."""
+        return self._scaled(self.system.softened(self._stock, 1e-5)) * self._per_unit
 
     @cached_property
     def constraint_names(self) -> list[str]:

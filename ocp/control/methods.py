@@ -15,7 +15,6 @@ from ocp.control.transcription import Scheme
 from ocp.core.display import show
 
 TOLERANCE = 1e-7
-_RADAU = Scheme("radau3")
 # A stepwise plan that is further than this from feasible is no plan at all.
 _NEARLY_FEASIBLE = 1e-4
 
@@ -23,9 +22,9 @@ _NEARLY_FEASIBLE = 1e-4
 def exact_from(coarse: Stepped) -> tuple[Exact | None, list[Stepped]]:
     """The certified plan near `coarse`, if one is found, and the meshes solved on the way."""
     task, meshes = coarse.task, []
-    for level, plan in enumerate(islice(refinements(coarse, _RADAU), 5)):
+    for level, plan in enumerate(islice(refinements(coarse), 5)):
         meshes.append(plan)
-        exact = make_exact(task, sketches(task, plan.mesh), plan.path, attempts=6 + 3 * level)
+        exact = make_exact(task, sketches(task, plan.mesh), plan.path, attempts=8 + 3 * level)
         # Pontryagin's conditions also hold at saddles; a stepwise plan that earns more exposes one.
         if exact and not _beats(plan, exact):
             return exact, meshes
@@ -60,21 +59,25 @@ def pontryagin(coarse: Stepped) -> Plan:
 
 
 def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Plan:
-    task, guess = coarse.task, coarse.mesh.guess
+    task, last = coarse.task, coarse.mesh
     change = np.inf
     if intervals:
         steps = np.linspace(0, coarse.mesh.steps[-1], intervals + 1)
     else:
         values: list[float] = []
-        for plan in refinements(coarse, _RADAU):
+        shortfalls: list[float] = []
+        for plan in refinements(coarse):
             values.append(plan.audit.replayed)
-            # Two quiet refinements, since a switch that falls on a node can fake one.
-            if len(values) > 2:
+            shortfalls.append(plan.shortfall)
+            # Two quiet refinements, since a switch that falls on a node can fake one; and none
+            # counts while the gap to the maximum of H stays open.
+            change = np.inf
+            if len(values) > 2 and shortfalls[-1] < shortfalls[-3] / 3:
                 change = max(abs(values[-1] - values[-2]), abs(values[-2] - values[-3]) / 4)
             if min(change, plan.shortfall) <= tolerance * max(abs(values[-1]), 1e-3):
                 break
-        steps, guess = plan.mesh.steps, plan.mesh.guess
-    plan = on_steps(task, steps, guess, _RADAU)
+        last, steps = plan.mesh, plan.mesh.steps
+    plan = on_steps(task, steps, last.guess, Scheme("radau3", soft=last.scheme.soft))
     error = min(change, plan.shortfall) if not plan.mesh.failure else np.inf
     reason = f"The controls are constant on each of {len(steps) - 1} intervals."
     if not intervals and error > tolerance * max(abs(plan.mesh.value), 1e-3):
@@ -84,7 +87,7 @@ def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Pla
 
 def parametrization(coarse: Stepped, intervals: int, *, linear: bool, free_steps: bool) -> Plan:
     task, end = coarse.task, coarse.mesh.steps[-1]
-    scheme = Scheme("rk4", int(np.ceil(min(2 * end, 4000) / intervals)), linear)
+    scheme = Scheme("rk4", int(np.ceil(min(2 * end, 4000) / intervals)), linear, soft=coarse.mesh.scheme.soft)
     steps = np.linspace(0, end, intervals + 1)
     plan = on_steps(task, steps, coarse.mesh.guess, scheme)
     if free_steps:

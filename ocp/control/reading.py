@@ -101,7 +101,7 @@ def _read(task: Task, mesh: Mesh, noise: int) -> Sketch | None:
             tied = abs(start - run.start) <= noise and run.start > 0
             events.append((t[start if tied else run.start], i, run.where))
 
-    phases, times = _phases(task, events, t[-1])
+    phases, times = _phases(task, events + _last_bangs(task, mesh, events), t[-1])
     if not phases:
         return None
     if task.endless:
@@ -112,6 +112,23 @@ def _read(task: Task, mesh: Mesh, noise: int) -> Sketch | None:
     ends = {"latest": task.latest, "earliest": task.earliest}
     ending = next((name for name, end in ends.items() if abs(t[-1] - end) <= 1e-6 * end), "free")
     return Sketch(Structure(tuple(phases), ending), np.r_[times, t[-1]])  # type: ignore[arg-type]
+
+
+def _last_bangs(task: Task, mesh: Mesh, events: list[Event]) -> list[Event]:
+    """Transversality gives the switching functions at the end, however brief the last arcs."""
+    if task.endless or task.targeted or (mesh.atoms[-1] > 1e-6).any():
+        return []
+    h, t, x = task.hamiltonian, mesh.breaks[-1:], mesh.x[-1]
+    z = np.r_[mesh.u[-1, 1], np.zeros(task.k)]
+    costate = h.gradients(t, np.r_[x, x], z, task.theta)[-1]
+    switching = h.terms(t, np.r_[x, costate], z, task.theta).switching[0]
+    last = {item: to for _, item, to in sorted(events, key=lambda event: event[0])}
+    start = mesh.breaks[-2:].mean()
+    return [
+        (start, i, MAX if pull > 0 else MIN)
+        for i, pull in enumerate(switching)
+        if last[i] == FREE and not task.curved[i] and abs(pull) > 1e-3
+    ]
 
 
 def _runs(labels: Array) -> list[_Run]:

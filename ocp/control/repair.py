@@ -83,12 +83,29 @@ def with_arc(task: Task, sketch: Sketch, audit: Audit) -> Iterator[Sketch]:
             spans = [(start - margin, stop + margin), (start - margin, np.inf), (0, stop + margin)]
         for span in spans:
             yield from _inserted(task, sketch, *_within_arc(sketch, *span, t[peak], item, mode), item, to)
+        if item >= m and not to:
+            yield from _detours(task, sketch, start - (stop - start), stop, item - m)
         if item >= m and to and peak < len(t) - 1:
             yield from _touching(task, sketch, t[peak], item - m, at_end=False, force=True)
 
     for j in np.flatnonzero(audit.path.atoms.min(axis=(0, 1), initial=0) < -_BROKEN):
         phases = [Phase(mode, touches - {j}) for mode, touches in sketch.structure.phases]
         yield _tidy(sketch, phases, sketch.times)
+
+
+def _detours(task: Task, sketch: Sketch, start: float, stop: float, j: int) -> Iterator[Sketch]:
+    """Leave the state constraint j with a control on one bound, and come back on the other."""
+    start, middle = max(start, 0.0), (max(start, 0.0) + stop) / 2
+    for first in (MIN, MAX) if not task.hamiltonian.mixed[j] else ():
+        phases, times = _split(sketch, start, middle, stop)
+        for k, (mode, touches) in enumerate(phases):
+            if start <= (times[k] + times[k + 1]) / 2 <= stop and j in mode.active:
+                i = min(law_of(task, mode).bound)  # type: ignore[union-attr]
+                moved = mode.toggled(j).with_control(i, first if times[k] < middle else 1 - first)
+                at_end = k == len(phases) - 1 and not task.endless
+                phases[k] = Phase(moved, touches | {j} if at_end else touches)
+        if all(law_of(task, phase.mode) for phase in phases):
+            yield _tidy(sketch, phases, times)
 
 
 def _mode_at(sketch: Sketch, t: float, node: int) -> Mode:

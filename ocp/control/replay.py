@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
 from ocp.control.task import Task
-from ocp.core.kernel import Array, Kernel
+from ocp.core.kernel import Array, Kernel, column
 from ocp.core.piecewise import DEGREE, NODES
 from ocp.core.system import built_once
 
@@ -23,24 +23,28 @@ _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 def replay(task: Task, breaks: Array, start: Array, z: Array, stops: Array) -> Array:
     """(piece, stop, y and then present value earned) at the fractions `stops` of each piece.
 
-    A piece that cannot be integrated to tolerance comes back as NaN.
+    What cannot be integrated to tolerance comes back as NaN: a piece, or its costates alone.
     """
     step = _step(task.hamiltonian)
     powers = (_TO_POWERS @ z).reshape(len(z), -1)
     pieces = np.hstack([breaks[:-1, None], np.diff(breaks)[:, None], powers])
     start = np.hstack([start, np.zeros((len(z), 1))])
     found = np.full((len(z), len(stops), start.shape[1]), np.nan)
+    errors = np.zeros((len(z), 2))
     pending, substeps = np.arange(len(z)), 1
     while len(pending) and substeps * len(stops) <= _MOST_STEPS:
         grid = np.interp(np.arange(len(stops) * substeps + 1) / substeps, *_ramp(stops))
-        state, given, error = start[pending], pieces[pending], np.zeros((len(pending), 1))
+        state, given, error = start[pending], pieces[pending], np.zeros((len(pending), 2))
         for i in range(len(grid) - 1):
-            state, estimate = step(state, grid[i : i + 2], given, task.theta)
+            state, estimate = step(state, grid[i : i + 2], given, task.x_min < 0, task.theta)
             error += estimate
             found[pending, i // substeps] = state
-        pending = pending[~(error[:, 0] <= _TOLERANCE)]
+        errors[pending] = error
+        pending = pending[~(error <= _TOLERANCE).all(axis=1)]
         substeps *= 2 if substeps < 8 else 8
-    found[pending] = np.nan
+    # Across a kink the error falls slowly, and somewhat more of it is accepted.
+    lost = ~(errors <= 100 * _TOLERANCE)
+    found[lost[:, 0]], found[lost[:, 1], :, task.n : -1] = np.nan, np.nan
     return found
 
 
@@ -56,14 +60,20 @@ def _step(h: Hamiltonian) -> Kernel:
     powers = ca.SX.sym("powers", h.z.numel(), DEGREE + 1)
     earned = ca.exp(-h.discount * h.t) * h.running
     field = ca.Function("field", h.point, [ca.vertcat(h.rate, earned)], {"cse": True})
+    signed = ca.SX.sym("signed", h.n)
     length = span[1] - span[0]
+
+    def not_negative(x: ca.SX) -> ca.SX:
+        """A stock that has run out stays at zero."""
+        return column([ca.if_else(x[i] < 0, signed[i] * x[i], x[i]) if h.stays_at_zero[i] else x[i] for i in range(h.n)])
 
     def slope(part: float, value: ca.SX) -> ca.SX:
         fraction = span[0] + part * length
         z = powers[:, 0]
         for power in range(1, DEGREE + 1):
             z = z * (2 * fraction - 1) + powers[:, power]
-        return width * length * field(start + fraction * width, value[:-1], z, h.theta)
+        y = ca.vertcat(not_negative(value[: h.n]), value[h.n : -1])
+        return width * length * field(start + fraction * width, y, z, h.theta)
 
     first = slope(0, state)
     row: list[ca.SX] = []
@@ -75,6 +85,7 @@ def _step(h: Hamiltonian) -> Kernel:
         for j, earlier in enumerate(above, start=1):
             row.append(row[-1] + (row[-1] - earlier) / ((level / (level - j)) ** 2 - 1))
     # The difference measures the order-six result; the one returned is a good deal better.
-    error = ca.norm_1((row[-1] - row[-2]) / (1 + ca.fabs(row[-1]))) / 10
+    off = ca.fabs(row[-1] - row[-2]) / (1 + ca.fabs(row[-1])) / 10
+    error = ca.vertcat(ca.sum1(off[: h.n]) + off[-1], ca.sum1(off[h.n : -1]))
     piece = ca.vertcat(start, width, ca.vec(powers))
-    return Kernel([state, span, piece, h.theta], [row[-1], error])
+    return Kernel([state, span, piece, signed, h.theta], [row[-1], error])

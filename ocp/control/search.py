@@ -1,7 +1,5 @@
 """Find the locally best plans, roughly, from several starts."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ocp.control.direct import Stepped, first_steps
@@ -12,17 +10,20 @@ from ocp.control.transcription import Mesh, Scheme, transcribe
 FIRST_STEPS = 40
 
 
-def scout(task: Task, guesses: Iterable[Guess]) -> tuple[list[Stepped], list[Mesh]]:
+def scout(task: Task, guesses: list[Guess]) -> tuple[list[Stepped], list[Mesh]]:
     """The distinct coarse plans that `guesses` lead to, best first; and the failed attempts."""
     found: list[Mesh] = []
     failed: list[Mesh] = []
     steps = first_steps(task, FIRST_STEPS)
-    for guess in guesses:
-        mesh = transcribe(task, steps, guess, Scheme())
-        if mesh.failure:
-            failed.append(mesh)
-        elif not any(_alike(mesh, other) for other in found):
-            found.append(mesh)
+    for scheme in (Scheme(patience=80), Scheme(soft=True, patience=150), Scheme(patience=600)):
+        for guess in guesses:
+            mesh = transcribe(task, steps, guess, scheme)
+            if mesh.failure:
+                failed.append(mesh)
+            elif not any(_alike(mesh, other) for other in found):
+                found.append(mesh)
+        if found or all("infeasible" in str(mesh.failure) for mesh in failed) and scheme.soft:
+            break
     return [_in_own_units(task, mesh) for mesh in sorted(found, key=lambda m: -m.value)], failed
 
 

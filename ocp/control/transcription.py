@@ -31,6 +31,9 @@ class Scheme(NamedTuple):
     cells: int = 1
     linear: bool = False
     free_steps: bool = False
+    # For plans on which a stock runs out: see `Hamiltonian.softened`.
+    soft: bool = False
+    patience: int = 300
 
     @property
     def nodes(self) -> Array:
@@ -87,9 +90,10 @@ def _cell(h: Hamiltonian, scheme: Scheme) -> tuple[ca.Function, Kernel]:
     x0, X = ca.SX.sym("x0", h.n), ca.SX.sym("X", h.n, len(scheme.nodes))
     u0, u1, t0, t1 = ca.SX.sym("u0", h.m), ca.SX.sym("u1", h.m), ca.SX.sym("t0"), ca.SX.sym("t1")
     origin, width = ca.SX.sym("origin"), t1 - t0
-    discounted = ca.exp(h.discount * (origin - h.t)) * h.running
+    both = h.softened if scheme.soft else ca.vertcat(h.f, h.running)
+    discounted = ca.exp(h.discount * (origin - h.t)) * both[-1]
     terms = ca.Function(
-        "terms", [h.t, h.x, h.u, h.theta, origin], [ca.vertcat(h.f, discounted), h.slack]
+        "terms", [h.t, h.x, h.u, h.theta, origin], [ca.vertcat(both[:-1], discounted), h.slack]
     )
 
     def at(fraction: float, x: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -156,7 +160,9 @@ class _Program:
         value = ca.mtimes(values, counted) + terminal(t[-1], t[-1] - origin, ends[:, -1], theta)
         if endless:
             # Resting for ever at the last point stands in for the time beyond the mesh.
-            rest = ca.exp(-h.discount * lapse) * (h.running - _RESTLESS * ca.sumsqr(h.f)) / h.discount
+            both = h.softened if scheme.soft else ca.vertcat(h.f, h.running)
+            rest = (both[-1] - _RESTLESS * ca.sumsqr(both[:-1])) / h.discount
+            rest *= ca.exp(-h.discount * lapse)
             beyond = ca.Function("beyond", [h.t, lapse, h.x, h.u, h.theta], [rest])
             value += beyond(t[-1], t[-1] - origin, ends[:, -1], u1[:, -1], theta)
         order = ca.diff(times.T) if scheme.free_steps else ca.MX(0, 1)
@@ -167,7 +173,9 @@ class _Program:
                 "f": -value,
                 "g": ca.vertcat(ca.vec(rows), order),
             },
-            mu_init=1e-3,
+            # A finer mesh starts from a coarser one's plan, which a strong barrier would undo.
+            mu_init=1e-3 * min(1, 40 / cells) ** 2,
+            max_iter=scheme.patience,
         )
 
     def solve(
@@ -182,8 +190,9 @@ class _Program:
         done = first * scheme.cells
 
         bounds = []
+        floor = task.x_min - (scheme.soft & h.stays_at_zero & (task.x_min == 0)) * 0.02
         for x_bound, u_bound, time in (
-            (task.x_min, task.u_min, task.earliest),
+            (floor, task.u_min, task.earliest),
             (task.x_max, task.u_max, task.latest),
         ):
             x, u = np.broadcast_to(x_bound, X.shape).copy(), np.broadcast_to(u_bound, U.shape).copy()
@@ -247,7 +256,7 @@ class _Program:
                 new[:done] = old[:done]
             atoms[:done] = past.atoms[:done]
         value = past.value if past else -float(found["f"][0])
-        return Mesh(scheme, t, x, costate, u, switching, atoms, value, failure)
+        return Mesh(scheme, t, np.maximum(x, task.x_min), costate, u, switching, atoms, value, failure)
 
     def _breaks(self, steps: Array) -> Array:
         return np.interp(np.arange(self.cells + 1) / self.scheme.cells, range(len(steps)), steps)

@@ -1,5 +1,7 @@
 """Quiet, interruptible access to Ipopt, and linear solves that suit the matrix."""
 
+import io
+from contextlib import redirect_stderr
 from typing import Any
 
 import casadi as ca
@@ -31,7 +33,8 @@ def ipopt(nlp: dict[str, Any], **options: Any) -> ca.Function:
 
 def optimize(solver: ca.Function, **arguments: Any) -> tuple[dict[str, Array], str | None]:
     """Run `solver`; return its results and, if it did not converge, Ipopt's reason."""
-    found = solver(**arguments)
+    with redirect_stderr(io.StringIO()):
+        found = solver(**arguments)
     stats = solver.stats()
     if stats["return_status"] == "NonIpopt_Exception_Thrown":
         raise KeyboardInterrupt  # CasADi swallows Ctrl-C and returns normally.

@@ -56,6 +56,7 @@ class System:
     """
 
     def __init__(self, form: _Form) -> None:
+        self._form = form
         self.states = tuple(name for name, _ in form.dynamics)
         self.controls, self.parameters = form.controls, form.parameters
         self.constraints = tuple(name for name, _ in form.constraints)
@@ -97,6 +98,25 @@ class System:
 
     def sx(self, expression: Expression | None) -> ca.SX:
         return ca.SX(0) if expression is None else expression.sx(self.symbols)
+
+    def softened(self, typical: ca.SX, width: float) -> ca.SX:
+        """f over the running term, with each root of the stocks made smooth and odd around zero.
+
+        A root is changed where its argument is within `width` of zero, relative to its value
+        at the `typical` state.
+        """
+
+        def power(base: ca.SX, exponent: ca.SX) -> ca.SX:
+            whole = exponent.is_constant() and float(exponent).is_integer()
+            if whole or not ca.depends_on(base, self.x):
+                return base**exponent
+            near = width * ca.substitute(base, self.x, typical)
+            return base * (base**2 + near**2) ** ((exponent - 1) / 2)
+
+        roots = {"^": power, "sqrt": lambda base: power(base, ca.SX(0.5))}
+        running = self._form.running or Expression.of(0, "objective")
+        rates = [rate.sx(self.symbols, **roots) for _, rate in self._form.dynamics]
+        return column([*rates, self._form.sense * running.sx(self.symbols, **roots)])
 
     def uses_time(self, *expressions: ca.SX) -> bool:
         return bool(ca.depends_on(column(expressions), self.t))
