@@ -23,6 +23,9 @@ _OBJECTIVE = ("maximize", "minimize", "terminal", "discount", "horizon", "rent")
 
 # TOML wants quotes around a key such as β; a scenario does not.
 _BARE_KEY = re.compile(r'"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*|([^\W\d][\w-]*)(?=[ \t]*[=.\]])')
+# Text copied from a web page or a chat often keeps its Markdown fence.
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+_QUOTED_NUMBER = re.compile(r"expected a number.*, found '[-+]?(inf|[\d.]+([eE][-+]?\d+)?)'")
 _SYNTAX_HINTS = {
     r"[“”„‘’]": 'use straight quotes, as in "x*y"',
     r"=\s*[-+]?\d+,\d": "write decimals with a point, as in 0.5, and no thousands separator",
@@ -57,7 +60,14 @@ def _find(scenario: StrPath) -> StrPath:
 
 
 def from_text(text: str) -> Problem:
-    return _problem(_toml(text))
+    if not (document := _toml(text)):
+        raise InputError("the scenario is empty; `ocp new FILE` writes one to start from")
+    try:
+        return _problem(document)
+    except InputError as error:
+        if _QUOTED_NUMBER.fullmatch(error.cause):
+            raise InputError(f"{error.cause}; remove the quotes", error.key) from None
+        raise
 
 
 def _toml(text: str) -> dict[str, Any]:
@@ -67,6 +77,7 @@ def _toml(text: str) -> dict[str, Any]:
     def keyboard(line: str) -> str:
         return line if line.lstrip().startswith("title") else line.replace("−", "-")
 
+    text = _FENCE.sub("", text)
     lines = [keyboard(line) for line in re.sub("[\xa0\u2009\u202f]", " ", text).split("\n")]
     try:
         return tomllib.loads(_BARE_KEY.sub(quote, "\n".join(lines)))

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,19 +35,27 @@ def read_bytes(path: StrPath, most: int) -> bytes:
 def read_text(path: StrPath, most: int) -> str:
     """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     data = read_bytes(path, most)
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and data.count(0) > len(data) // 4:
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(
-        "this is not a text file in a known encoding; save it as UTF-8", file=str(path)
-    )
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        cause = f"line {line} is not text in a known encoding; save the file as UTF-8"
+        raise InputError(cause, file=str(path)) from None
+    if "\0" in text:
+        raise InputError("this is not a text file; save it as UTF-8", file=str(path))
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    if data.count(0) > len(data) // 4:
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    # Nearly any bytes decode as Windows-1252, so ask that they look Western: no UTF-8 among
+    # them, and accents in ones and twos. Other scripts come in longer runs.
+    western = data.decode("utf-8", "ignore").isascii() and not re.search(rb"[\x80-\xff]{3}", data)
+    return "cp1252" if western else "utf-8"
 
 
 @contextmanager

@@ -16,7 +16,8 @@ _COMMENTS = {
     "controls": "name = { min = 0, max, value }. value is the level where no plan sets it.",
     "dynamics": "The rate of change of each state. Use + - * / ^, sqrt, exp, log, sin, t, ...",
     "catch": "The harvest taken from each state. The dynamics must already subtract it.",
-    "objective": "maximize or minimize, terminal, discount, and horizon: a number, inf, or\n"
+    "objective": "The rent (profit per unit time) is maximized, unless you give maximize or\n"
+    "# minimize. terminal values what is left at the end. horizon is a number, inf, or\n"
     "# { min, max } for a free final time.",
     "constraints": 'Inequalities that hold at all times, such as quota = "q*E*x <= 0.2".',
     "noise": 'The Itô diffusion term of each state, such as x = "0.1*x".',
