@@ -75,12 +75,14 @@ def _stocks(axes: Axes, plan: Plan, t: Array, group: series.Series) -> None:
         bottom, top = axes.get_ylim()
         reach = top - bottom
         colours = [curve.get_color() for curve in axes.lines]
+        # A bound in a lone stock's own colour would vanish under a boundary arc.
+        ink = style.INK if len(group) == 1 else None
         for name, colour in zip(group, colours, strict=True):
             # Every stock has the floor 0, and a distant bound would only squash the curves.
             for bound in plan.problem.bounds[name]:
                 if bound and bottom - reach <= bound <= top + reach:
                     (entries["bound"],) = axes.plot(
-                        t[[0, -1]], [bound, bound], ":", color=colour, linewidth=1
+                        t[[0, -1]], [bound, bound], ":", color=ink or colour, linewidth=1.2
                     )
             if name in plan.problem.final and plan.horizon != math.inf:
                 (entries["target"],) = axes.plot(
