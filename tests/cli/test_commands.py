@@ -1,0 +1,131 @@
+"""The commands, run in this process."""
+
+import json
+import math
+import sys
+
+import pytest
+
+import ocp
+from ocp.cli import main
+from ocp.cli.arguments import read_problem
+from ocp.cli.terminal import render
+from ocp.core.display import Table
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["ocp", *line.split()])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_solve_prints_the_plan_and_writes_four_files(run, tmp_path):
+    status, out, _ = run("solve clark --out results")
+    assert status == 0
+    assert "13.48543" in out and "singular" in out
+    names = sorted(path.name for path in (tmp_path / "results").iterdir())
+    assert names == ["clark.csv", "clark.json", "clark.pdf", "clark.png"]
+    assert ocp.Plan.load("results/clark.json").value == pytest.approx(13.48543021)
+
+
+def test_flags_reach_the_solver(run, monkeypatch):
+    seen = {}
+
+    def solve(problem, **options):
+        seen.update(options)
+        return ocp.Plan(problem, options["method"], "failed", "a test")
+
+    monkeypatch.setitem(vars(ocp), "solve", solve)
+    run("solve clark --method m --intervals 4 --tolerance 0.1 --linear --free-steps")
+    assert seen == {"method": "m", "intervals": 4, "tolerance": 0.1} | {
+        "linear": True,
+        "free_steps": True,
+    }
+
+
+def test_no_answer_is_status_3_with_json_and_no_stale_figure(run, tmp_path):
+    (tmp_path / "clark.png").write_text("from an earlier run")
+    status, out, _ = run("solve clark --set x.final=0.9 --set horizon=1 --json --out .")
+    assert (status, json.loads(out)["status"]) == (3, "infeasible")
+    assert [path.name for path in tmp_path.iterdir()] == ["clark.json"]
+
+
+def test_a_failure_to_write_keeps_the_printed_result(run, tmp_path):
+    (tmp_path / "taken").touch()
+    status, out, err = run("solve clark --json --out taken")
+    assert (status, json.loads(out)["status"]) == (2, "optimal")
+    assert "cannot write" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve clarke", "clarke: no such file"),
+        ("solve clark --set r", "--set: expected NAME=VALUE"),
+        ("solve clark --set discont=1", "--set: discont: unknown setting"),
+        ("solve clark --set r=0,5", "--set: r: expected a number, found '0,5'; write decimals"),
+        ("solve clark --set r=nan", "--set: parameters.r: expected a finite number"),
+        ("solve clark --set x.min=0.5", "--set: states.x.initial: 0.15 is outside"),
+        ("solve clark --set horizon=none", "clark: objective.horizon: give a final time"),
+        ("solve clark --method colocation", "--method: unknown method"),
+        ("solve clark --free-steps", "--free-steps: applies to"),
+        ("new bay.toml --model foxx", "--model: unknown model or scenario"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, line, message):
+    status, out, err = run(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith(f"ocp: {message}")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "value"),
+    [
+        ("r", " 1e-1", 0.1),
+        ("x.min", "−1", -1),
+        ("horizon", "inf", math.inf),
+        ("horizon", "1:5", (1, 5)),
+        ("x.final", "optimal", "optimal"),
+        ("x.final", "none", None),
+    ],
+)
+def test_set_reads_each_kind_of_value(name, text, value):
+    assert read_problem("free-time", [f"{name}={text}"]).settings[name] == value
+
+
+def test_an_interrupt_is_status_130(run, monkeypatch):
+    def solve(problem, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(vars(ocp), "solve", solve)
+    assert run("solve clark")[:2] == (130, "")
+
+
+def test_new_writes_a_scenario_that_solves_and_never_overwrites(run):
+    assert run("new bay.toml --model gordon_schaefer")[0] == 0
+    assert run("new bay.toml --model q1")[0] == 2
+    assert json.loads(run("solve bay.toml --json")[1])["value"] == pytest.approx(13.48543021)
+
+
+def test_list_names_the_same_things_in_text_and_json(run):
+    document, text = json.loads(run("list --json")[1]), run("list")[1]
+    names = [entry["name"] for entry in document["models"] + document["scenarios"]]
+    assert {"allee_holling", "q1"} <= set(names) <= set(text.split())
+
+
+def test_version(run):
+    status, out, _ = run("--version")
+    assert (status, out.split()[0]) == (0, "ocp")
+
+
+def test_a_narrow_terminal_cuts_nothing_and_text_is_not_markup(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "10")
+    text = render(["[/bold] :fish:\x1b[2J", Table("[red]", ["[a]", "b"], [[0.1234567, 7654321.0]])])
+    assert text.split() == ["[/bold]", ":fish:", "[2J", "[red]", "[a]", "b", "0.1234567", "7654321"]

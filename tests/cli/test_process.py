@@ -1,0 +1,53 @@
+"""What only a real process shows: imports, encodings and pipes."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+
+def run(*arguments, stdout=subprocess.PIPE, **environment):
+    return subprocess.run(
+        [sys.executable, "-m", "ocp", *arguments],
+        stdout=stdout,
+        stderr=subprocess.PIPE,
+        env=os.environ | environment,
+        timeout=60,
+    )
+
+
+def imported(done):
+    lines = done.stderr.decode().splitlines()
+    return {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
+
+
+def test_help_loads_nothing_heavy():
+    done = run("--help", PYTHONPROFILEIMPORTTIME="1")
+    assert b"solve" in done.stdout
+    assert imported(done) & {"typer", "casadi", "numpy", "matplotlib", "rich"} == {"typer"}
+
+
+def test_json_is_alone_on_standard_output_and_loads_no_display():
+    done = run("solve", "clark", "--json", PYTHONPROFILEIMPORTTIME="1")
+    assert json.loads(done.stdout)["status"] == "optimal"
+    assert imported(done) & {"casadi", "matplotlib", "rich"} == {"casadi"}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "title"), [("ascii", rb"beta +/- \xe9"), ("cp1252", b"beta \xb1 \xe9")]
+)
+def test_a_poor_encoding_gets_spellings(tmp_path, encoding, title):
+    path = tmp_path / "bay.toml"
+    path.write_text('title = "β ± é"\nmodel = "fox"\nobjective.horizon = 1', "utf-8")
+    done = run("solve", path, PYTHONIOENCODING=encoding)
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, title)
+
+
+def test_a_closed_pipe_is_quiet():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "wb") as pipe:
+        done = run("list", stdout=pipe)
+    assert (done.returncode, done.stderr) == (0, b"")
