@@ -1,5 +1,6 @@
 """Lay out a result's outline for the terminal."""
 
+import io
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -18,15 +19,16 @@ _WIDTH = 100_000
 
 def render(blocks: Iterable[Block]) -> str:
     console = Console(width=_WIDTH, highlight=False)
-    with console.capture() as captured:
-        for block in blocks:
-            if isinstance(block, Table):
-                console.line()
-                console.print(_text(block.title, "bold"))
-                console.print(Padding(_table(block), (0, 0, 1, 2), expand=False))
-            else:
-                console.print(_text(block, "bold red" if isinstance(block, Alert) else ""))
-    text = "\n".join(line.rstrip() for line in captured.get().split("\n"))
+    # Colour is chosen for standard output, but only `say` may write there.
+    console.file = page = io.StringIO()
+    for block in blocks:
+        if isinstance(block, Table):
+            console.line()
+            console.print(_text(block.title, "bold"))
+            console.print(Padding(_table(block), (0, 0, 1, 2), expand=False))
+        else:
+            console.print(_text(block, "bold red" if isinstance(block, Alert) else ""))
+    text = "\n".join(line.rstrip() for line in page.getvalue().split("\n"))
     return re.sub("\n{3,}", "\n\n", text).strip("\n") + "\n"
 
 

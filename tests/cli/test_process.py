@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -51,3 +52,10 @@ def test_a_closed_pipe_is_quiet():
     with os.fdopen(writer, "wb") as pipe:
         done = run("list", stdout=pipe)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_is_one_line():
+    with Path("/dev/full").open("wb") as full:
+        done = run("list", stdout=full)
+    assert (done.returncode, done.stderr.count(b"\n")) == (2, 1)
