@@ -8,8 +8,8 @@ from ocp.core.model import Model
 
 
 def _files(package: str, suffix: str) -> dict[str, Path]:
-    paths = sorted(Path(str(resources.files(package))).glob(f"[!_]*{suffix}"))
-    return {path.stem: path for path in paths}
+    paths = Path(str(resources.files(package))).glob(f"[!_]*{suffix}")
+    return dict(sorted((path.stem, path) for path in paths))
 
 
 def model_names() -> list[str]:

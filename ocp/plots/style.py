@@ -69,7 +69,7 @@ def label(axes: Axes, *, x: str = "", y: str = "") -> None:
     if x:
         axes.set_xlabel(_wrap(x, 80), fontsize=_POINTS, **LITERAL)
     if y:
-        axes.set_ylabel(_wrap(y, 19), fontsize=_POINTS, **LITERAL)
+        axes.set_ylabel(_wrap(y, 21), fontsize=_POINTS, **LITERAL)
 
 
 def line(index: int) -> dict[str, Any]:
