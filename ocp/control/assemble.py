@@ -2,22 +2,34 @@
 
 import math
 from collections.abc import Iterable
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
 from ocp.control.certificate import Audit, Certificate
 from ocp.control.hamiltonian import Hamiltonian
+from ocp.control.modes import law_of
 from ocp.control.path import KINDS
 from ocp.control.plan import Arc, Plan
+from ocp.control.reading import Sketch
 from ocp.core.kernel import Array, Kernel, jacobian
 from ocp.core.named import Named, by_name
 from ocp.core.piecewise import Piecewise
 from ocp.core.system import built_once
 
 
-def assemble(audit: Audit, certificate: Certificate, method: str, reason: str = "") -> Plan:
-    """The plan is `optimal` only if `certificate` passed; otherwise `reason` says why not."""
+def assemble(
+    audit: Audit,
+    certificate: Certificate,
+    method: str,
+    reason: str = "",
+    sketch: Sketch | None = None,
+) -> Plan:
+    """The plan is `optimal` only if `certificate` passed; otherwise `reason` says why not.
+
+    The arcs are the path's own, unless a `sketch` of them is given.
+    """
     task, path, n, m = audit.task, audit.path, audit.task.n, audit.task.m
     problem, units, system = task.problem, task.units, task.hamiltonian.system
     worth = problem.sense * units.money
@@ -40,7 +52,13 @@ def assemble(audit: Audit, certificate: Certificate, method: str, reason: str = 
         "costates": curves(system.states, costates),
         "switching": curves(system.controls, switching * worth / units.time / units.effort),
     }
-    edges = [*breaks[:-1].tolist(), horizon]
+    kinds, starts = path.kinds, breaks[:-1]
+    if sketch:
+        modes = [phase.mode for phase in sketch.structure.phases]
+        lasting = np.diff(sketch.times) > 0
+        kinds = np.array([law_of(task, mode).kinds(mode) for mode in modes])[lasting]  # type: ignore[union-attr]
+        starts = sketch.times[:-1][lasting] * units.time
+    edges = [*starts.tolist(), horizon]
     at_start = costates[0, 0] + audit.jumps[0, 0] * worth / units.stock
     return Plan(
         problem,
@@ -49,7 +67,7 @@ def assemble(audit: Audit, certificate: Certificate, method: str, reason: str = 
         "" if certificate.passed else reason,
         value=float(worth * audit.value) if certificate.passed else certificate.replayed_value,
         horizon=horizon,
-        arcs=Named((name, _arcs(path.kinds[:, i], edges)) for i, name in enumerate(system.controls)),
+        arcs=Named((name, _arcs(kinds[:, i], edges)) for i, name in enumerate(system.controls)),
         shadow_price=by_name(system.states, at_start),
         sensitivity=by_name(system.parameters, worth * _sensitivity(audit)),
         certificate=certificate,
@@ -59,7 +77,7 @@ def assemble(audit: Audit, certificate: Certificate, method: str, reason: str = 
 
 def _arcs(kinds: Array, edges: list[float]) -> tuple[Arc, ...]:
     marks = [0, *(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1).tolist(), len(kinds)]
-    pairs = zip(marks, marks[1:], strict=False)
+    pairs = pairwise(marks)
     return tuple(Arc(KINDS[kinds[first]], edges[first], edges[last]) for first, last in pairs)
 
 

@@ -156,7 +156,9 @@ class Extremal:
         y, z = self.nodal
         z, atoms = z.copy(), np.zeros((layout.pieces, 2, task.k))
         kinds = np.empty((layout.pieces, task.m), dtype=int)
-        for k, (law, (mode, _)) in enumerate(zip(layout.laws, layout.structure.phases, strict=True)):
+        for k, (law, (mode, _)) in enumerate(
+            zip(layout.laws, layout.structure.phases, strict=True)
+        ):
             here = layout.phase == k
             kinds[here] = law.kinds(mode)
             for i, value in enumerate(mode.held(task)):
@@ -165,7 +167,7 @@ class Extremal:
         lengths = np.diff(times)[layout.phase]
         keep = np.flatnonzero(lengths > 1e-10 * min(1.0, times[-1]))
         for (k, j), size in zip(layout.junctions.jumps, self.unknowns[layout.jumps], strict=True):
-            atoms[keep[max(0, np.searchsorted(layout.phase[keep], k, "right") - 1)], 1, j] += size
+            atoms[keep[layout.phase[keep] <= k].max(initial=keep[0]), 1, j] += size
         starts = (times[layout.phase] + lengths * layout.start)[keep]
         breaks = np.concatenate([[0.0], starts[1:], times[-1:]])
         return Path(breaks, y[keep], z[keep], atoms[keep], kinds[keep])
@@ -206,7 +208,9 @@ def newton(task: Task, start: Extremal, ending: Ending, iterations: int = 30) ->
                 return Extremal(layout, unknowns + step, residual * size)
             if size < 1e-10:
                 break
-        if len(recent) > 5 and min(recent[-4:]) > (0.8 if damping == 1 else 0.97) * min(recent[:-4]):
+        if len(recent) > 5 and min(recent[-4:]) > (0.8 if damping == 1 else 0.97) * min(
+            recent[:-4]
+        ):
             break
         # The conditions are far from linear in the times: no phase may change much at once.
         room = 0.4 * np.abs(np.diff(unknowns[layout.times])) + 0.1

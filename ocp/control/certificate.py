@@ -105,7 +105,9 @@ class Audit:
         atoms, size = self.path.atoms, np.maximum(1, np.abs(self.path.y).max(axis=1))
         drift = np.maximum(np.abs(self.drift).max(axis=1), np.abs(self.defects)) / size
         # The price of a stock that has all but vanished matters only as much as the stock.
-        drift[:, n:] *= np.where(task.hamiltonian.stays_at_zero, np.minimum(1, 1e3 * np.abs(x).max(axis=1)), 1)
+        drift[:, n:] *= np.where(
+            task.hamiltonian.stays_at_zero, np.minimum(1, 1e3 * np.abs(x).max(axis=1)), 1
+        )
         outside = task.x_min - x, x - task.x_max, task.u_min - u, u - task.u_max, -slack
         wasted = multiplier * slack, atoms * slack[:, [0, -1]]
         return {
@@ -173,7 +175,7 @@ class Audit:
     def legendre_clebsch(self) -> float:
         """How far the second-order condition on the free controls is from holding."""
         task, path, worst = self.task, self.path, 0.0
-        active = path.z[..., task.m :].any(axis=1)
+        active = np.abs(path.z[..., task.m :]).max(axis=1) > 0
         labels = np.hstack([np.minimum(path.kinds, FREE), active]).tolist()
         groups: dict[Mode, list[int]] = {}
         for piece, label in enumerate(labels):

@@ -41,7 +41,7 @@ class Stepped:
 
         where, active = cell_modes(task, mesh)
         inside = np.where(task.curved, KINDS.index("interior"), KINDS.index("singular"))
-        inside = np.where(active.any(axis=1)[:, None], KINDS.index("boundary"), inside)
+        inside = np.where(active.any(axis=1, keepdims=True), KINDS.index("boundary"), inside)
         return Path(mesh.breaks, y, z, mesh.atoms, np.where(where < 2, where, inside))
 
     @cached_property
@@ -81,22 +81,23 @@ class Stepped:
         gradient = np.zeros_like(u)
         for shift, shape in enumerate(shapes):
             np.add.at(gradient, step + shift, np.sum(pull * shape, axis=1))
-        worst = np.abs(np.clip(u + gradient, task.u_min, task.u_max) - u).max()
+        up, down = np.minimum(task.u_max - u, 1), np.maximum(task.u_min - u, -1)
+        worst = np.maximum(gradient * up, gradient * down).max() / np.diff(steps).mean()
         if task.free_time or scheme.free_steps:
-            worst = max(worst, self._time_stationarity(step, late[..., 0], pull))
+            worst = max(worst, self._time_stationarity(step, late[..., 0]))
         return float(worst)
 
-    def _time_stationarity(self, step: Array, late: Array, pull: Array) -> float:
+    def _time_stationarity(self, step: Array, late: Array) -> float:
         """Moving a step's end stretches the step: the gain is the mean of H + t ∂H/∂t over it."""
         task, path, audit, steps = self.task, self.path, self.audit, self.mesh.steps
         h, nudge = task.hamiltonian, 1e-5
-        H_at = [
-            task.weight(t) * h.terms(t, path.y, path.z, task.theta).H
-            for t in (path.t - nudge, path.t, path.t + nudge)
-        ]
-        drift = path.quadrature * (H_at[2] - H_at[0]) / (2 * nudge)
+        earlier, now, later = (
+            h.terms(path.t + shift, path.y, path.z, task.theta) for shift in (-nudge, 0, nudge)
+        )
+        by_time = (later.H - earlier.H) / (2 * nudge) - task.discount * now.running
+        drift = audit.discounted * by_time
         drift[:, [0, -1]] += task.weight(path.t[:, [0, -1]]) * audit.time_jumps[..., 0]
-        stretch = np.sum(path.quadrature * H_at[1], axis=1) / np.diff(steps)[step]
+        stretch = np.sum(audit.discounted * now.H, axis=1) / np.diff(steps)[step]
         gradient = np.zeros(len(steps))
         np.add.at(gradient, step, np.sum(drift * (1 - late), axis=1) - stretch)
         np.add.at(gradient, step + 1, np.sum(drift * late, axis=1) + stretch)

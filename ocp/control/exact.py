@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -107,13 +107,12 @@ def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
     if task.endless:
         ending = ending._replace(time=_time_to_settle(task, ending, times[-2], guess))
         times[-1] = times[-2] + ending.time
-    cuts = [_first_cuts(task, *times[k : k + 2], guess) for k in range(len(times) - 1)]
+    cuts = [_first_cuts(start, stop, guess) for start, stop in pairwise(times)]
     layout = Layout(task, structure, cuts)
     unknowns = layout.sample(times, guess)
     if task.endless:
         # Past the part of the guess that was read, the plan is taken to have settled.
-        for indices, t in ((layout.y_points, layout.point_times(times)),):
-            unknowns[indices[t > sketch.times[-1]]] = ending.goal
+        unknowns[layout.y_points[layout.point_times(times) > sketch.times[-1]]] = ending.goal
         late = times[-2] + ending.time * layout.start > sketch.times[-1]
         unknowns[layout.y_left[late & (layout.phase == len(cuts) - 1)]] = ending.goal
     return polish(task, newton(task, Extremal(layout, unknowns), ending), ending)
@@ -156,13 +155,13 @@ def _time_to_settle(task: Task, ending: Ending, start: float, guess: Path) -> fl
     return float(np.clip(ending.time * e_folds, 1.0, max(1.0, 40 / task.discount)))
 
 
-def _first_cuts(task: Task, start: float, stop: float, guess: Path) -> Array:
+def _first_cuts(start: float, stop: float, guess: Path) -> Array:
     """Cut a phase about every fourth cell of the guess, and never too seldom to be stable."""
     length = stop - start
     if length <= 0.5:
         return np.array([0.0, 1.0])
     t = np.linspace(start, stop, 201)
     cells = np.interp(t, guess.breaks, np.arange(len(guess.breaks)))
-    mass = np.minimum((cells - cells[0]) / 4, 2 * (t - start)) + (t - start) / 8
-    mass += np.log1p(t - start) / 2
+    mass = np.minimum((cells - cells[0]) / 4, 2 * (t - start)) + np.log1p(t - start) / 2
+    mass += (t - start) * min(1 / 8, len(guess.breaks) / length)
     return np.interp(np.linspace(0, mass[-1], int(mass[-1]) + 2), mass, np.linspace(0, 1, 201))

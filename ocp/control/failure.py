@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ocp.control.direct import on_steps
+from ocp.control.hamiltonian import Terms
 from ocp.control.plan import Plan
 from ocp.control.search import scout
-from ocp.control.starts import Guess, prepare
+from ocp.control.starts import LOOK_AHEAD, Guess, prepare
 from ocp.control.task import Task
 from ocp.control.transcription import Mesh, Scheme
 from ocp.core.display import show
@@ -26,7 +27,9 @@ def undefined_at_start(problem: Problem) -> str | None:
     low = np.where(np.isfinite(numbers.u_min), numbers.u_min, numbers.u - 1)
     high = np.where(np.isfinite(numbers.u_max), numbers.u_max, low + 2)
     start = problem.replace(terminal=None) if problem.terminal else problem
-    faults = (undefined(start, 0.0, numbers.x0, low + part * (high - low)) for part in (0.4, 0.02, 0.98))
+    faults = (
+        undefined(start, 0.0, numbers.x0, low + part * (high - low)) for part in (0.4, 0.02, 0.98)
+    )
     first = next(faults)
     return first if first and all(faults) else None
 
@@ -38,9 +41,7 @@ def explain(task: Task, method: str, attempts: list[Mesh], guesses: list[Guess])
         return plan
     units = task.units
     for run in (*(mesh.guess for mesh in attempts), *guesses):
-        z = np.hstack([run.u, np.zeros((len(run.t), task.k))])
-        terms = task.hamiltonian.terms(run.t, np.hstack([run.x, run.x]), z, task.theta)
-        for i in [*np.flatnonzero(~np.isfinite(terms.H))[:1], -1]:
+        for i in [*np.flatnonzero(~np.isfinite(_terms(task, run).H))[:1], -1]:
             checked = problem if i == -1 else problem.replace(terminal=None)
             point = run.t[i] * units.time, run.x[i] * units.stock, run.u[i] * units.effort
             if fault := undefined(checked, *point):
@@ -55,65 +56,68 @@ def explain(task: Task, method: str, attempts: list[Mesh], guesses: list[Guess])
 
 
 def _infeasible(task: Task, method: str) -> Plan | None:
-    """Come as near as possible to the constraints, and then to the targets."""
-    problem, units, h = task.problem, task.units, task.hamiltonian
-    states = problem.model.states
-    horizon = problem.horizon if not task.endless else 9 / problem.discount
-    free = problem.replace(final={}, terminal=None, horizon=horizon, discount=0, minimize=0)
+    """Come as near as possible to the constraints, then to the targets, then to the horizon."""
+    problem = task.problem
+    horizon = LOOK_AHEAD / problem.discount if task.endless else problem.horizon
+    aimless = problem.replace(final={}, terminal=None, horizon=horizon, discount=0, minimize=0)
+    for attempt in (_broken_constraint, _missed_target, _exhausted_stock):
+        if found := attempt(task, aimless):
+            reason, run = found
+            nearest = by_name(problem.model.states, run.x[-1] * task.units.stock)
+            return Plan(problem, method, "infeasible", reason, nearest=nearest)
+    return None
 
-    # A floor at zero is where the equations end, so it is never relaxed.
-    breaches, bounds = {}, dict(problem.bounds)
+
+def _broken_constraint(task: Task, aimless: Problem) -> tuple[str, Guess] | None:
+    h, units = task.hamiltonian, task.units
+    breaches = {name: rule.breach for name, rule in aimless.constraints.items()}
+    relaxed: dict[str, float] = {}
     for name, wall in zip(h.constraint_names, h.walls, strict=False):
-        x = states[wall.state]
-        if level := problem.bounds[x][wall.side < 0]:
-            breaches[name] = f"{wall.side}*({spell(level)} - {x})"
-            relaxed = {"min": 0.0 if level > 0 else -math.inf} if wall.side > 0 else {"max": math.inf}
-            bounds[x] = bounds[x]._replace(**relaxed)
-    for name, rule in problem.constraints.items():
-        breaches[name] = rule.breach
+        # A floor at zero is where the equations end, so it is never relaxed.
+        if level := aimless.settings[name]:
+            breaches[name] = f"{wall.side}*({spell(level)} - {h.system.states[wall.state]})"
+            relaxed[name] = 0.0 if wall.side > 0 and level > 0 else -wall.side * math.inf
+    if not breaches:
+        return None
     room = dict(zip(h.constraint_names, units.room, strict=True))
     penalty = " + ".join(f"max(0, ({b})/{spell(room[name])})^2" for name, b in breaches.items())
-    if run := breaches and _closest(free.replace(minimize=penalty, bounds=bounds, constraints={}), task):
-        z = np.hstack([run.u, np.zeros((len(run.t), task.k))])
-        slack = h.terms(run.t, np.hstack([run.x, run.x]), z, task.theta).slack
-        i, j = np.unravel_index(slack.argmin(), slack.shape)
-        if slack[i, j] < -10 * _CLEAR_MISS:
-            reason = (
-                f"no plan was found that keeps to {h.constraint_names[j]}. The closest breaks it "
-                f"by {show(-slack[i, j] * units.room[j], 4)} at t = {show(run.t[i] * units.time, 4)}."
-            )
-            nearest = by_name(states, run.x[-1] * units.stock)
-            return Plan(problem, method, "infeasible", reason, nearest=nearest)
-
-    misses = [
-        f"(({states[i]} - {spell(task.target[i] * units.stock[i])})/{spell(units.stock[i])})^2"
-        for i in task.targeted
-    ]
-    run = misses and _closest(free.replace(terminal=" + ".join(misses)), task)
-    if run and np.abs(run.x[-1] - task.target)[list(task.targeted)].max() > _CLEAR_MISS:
-        nearest = by_name(states, run.x[-1] * units.stock)
-        reason = (
-            f"the target {show(problem.final)} is out of reach. The nearest end found is "
-            f"{show(nearest, 6)}; try a longer horizon or wider control bounds."
-        )
-        return Plan(problem, method, "infeasible", reason, nearest=nearest)
-    return _bare_floor(task, method, free)
+    run = _closest(aimless.replace(relaxed, minimize=penalty, constraints={}), task)
+    if not run:
+        return None
+    slack = _terms(task, run).slack
+    i, j = np.unravel_index(slack.argmin(), slack.shape)
+    reason = (
+        f"no plan was found that keeps to {h.constraint_names[j]}. The closest breaks it by "
+        f"{show(-slack[i, j] * units.room[j], 4)} at t = {show(run.t[i] * units.time, 4)}."
+    )
+    return (reason, run) if slack[i, j] < -10 * _CLEAR_MISS else None
 
 
-def _bare_floor(task: Task, method: str, free: Problem) -> Plan | None:
+def _missed_target(task: Task, aimless: Problem) -> tuple[str, Guess] | None:
+    final, states, stock = task.problem.final, aimless.model.states, task.units.stock
+    misses = [f"(({states[i]} - {final[states[i]]})/{spell(stock[i])})^2" for i in task.targeted]
+    run = _closest(aimless.replace(terminal=" + ".join(misses)), task) if misses else None
+    if not run or np.abs(run.x[-1] - task.target)[list(task.targeted)].max() <= _CLEAR_MISS:
+        return None
+    nearest = show(by_name(states, run.x[-1] * stock), 6)
+    advice = "try a longer horizon or wider control bounds"
+    return f"{show(final)} is out of reach. The nearest end found is {nearest}; {advice}.", run
+
+
+def _exhausted_stock(task: Task, aimless: Problem) -> tuple[str, Guess] | None:
     """A stock that runs out however it is managed, such as under a minimum quota."""
-    states, units = task.problem.model.states, task.units
-    empty = [states[w.state] for w in task.hamiltonian.walls if w.side > 0 and not task.x_min[w.state]]
-    if not empty:
+    floors = [w.state for w in task.hamiltonian.walls if w.side > 0 and not task.x_min[w.state]]
+    span = np.array(aimless.horizon)
+    run = _closest(aimless.replace(horizon=(0, span.max()), minimize=-1), task) if floors else None
+    if not run or (end := run.t[-1] * task.units.time) > span.min() * (1 - 10 * _CLEAR_MISS):
         return None
-    lasting = free.replace(horizon=(0, np.max(free.horizon)), minimize=-1)  # type: ignore[arg-type]
-    run, needed = _closest(lasting, task), np.min(free.horizon)  # type: ignore[arg-type]
-    if not run or run.t[-1] * units.time > needed * (1 - 10 * _CLEAR_MISS):
-        return None
-    nearest = by_name(states, run.x[-1] * units.stock)
-    lost = min(empty, key=lambda x: run.x[-1, states.index(x)])
-    reason = f"{lost} runs out by t = {show(run.t[-1] * units.time, 4)} under every plan found."
-    return Plan(task.problem, method, "infeasible", reason, nearest=nearest)
+    lost = aimless.model.states[floors[run.x[-1, floors].argmin()]]
+    return f"{lost} runs out by t = {show(end, 4)} under every plan found.", run
+
+
+def _terms(task: Task, run: Guess) -> Terms:
+    z = np.hstack([run.u, np.zeros((len(run.t), task.k))])
+    return task.hamiltonian.terms(run.t, np.hstack([run.x, run.x]), z, task.theta)
 
 
 def _closest(relaxed: Problem, original: Task) -> Guess | None:

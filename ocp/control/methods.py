@@ -14,7 +14,7 @@ from ocp.control.reading import sketches
 from ocp.control.transcription import Scheme
 from ocp.core.display import show
 
-TOLERANCE = 1e-7
+TOLERANCE = 1e-6
 # A stepwise plan that is further than this from feasible is no plan at all.
 _NEARLY_FEASIBLE = 1e-4
 
@@ -42,17 +42,25 @@ def _beats(plan: Stepped, exact: Exact) -> bool:
 
 
 def pontryagin(coarse: Stepped) -> Plan:
+    task = coarse.task
+    emptied = (coarse.mesh.x < 1e-4).any(axis=0) & (task.x0 > 1e-4) & task.hamiltonian.stays_at_zero
+    if coarse.mesh.scheme.soft and emptied.any():
+        name = task.hamiltonian.system.states[emptied.argmax()]
+        return _approximate(coarse, f"{name} runs out, and its equation is not smooth at zero")
     exact, meshes = exact_from(coarse)
     if exact:
         return assemble(exact.audit, exact.certificate, "pontryagin")
-    task = coarse.task
     if any(chatters(task, s.structure) for plan in meshes for s in sketches(task, plan.mesh)):
         cause = "the control switches infinitely often on its way to a singular arc of order two"
     elif np.isinf(task.u_max - task.u_min)[~np.array(task.curved)].any():
         cause = "a control that enters linearly has no bound, so the best plan may be an impulse"
     else:
         cause = "no list of arcs that was tried meets Pontryagin's conditions"
-    plan = collocation(meshes[-3:][0], None, TOLERANCE)
+    return _approximate(meshes[-3:][0], cause)
+
+
+def _approximate(start: Stepped, cause: str) -> Plan:
+    plan = collocation(start, None, TOLERANCE)
     if plan.status != "approximate":
         return plan
     return replace(plan, reason=f"The arcs are unresolved: {cause}. {plan.reason}")
@@ -87,7 +95,9 @@ def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Pla
 
 def parametrization(coarse: Stepped, intervals: int, *, linear: bool, free_steps: bool) -> Plan:
     task, end = coarse.task, coarse.mesh.steps[-1]
-    scheme = Scheme("rk4", int(np.ceil(min(2 * end, 4000) / intervals)), linear, soft=coarse.mesh.scheme.soft)
+    scheme = Scheme(
+        "rk4", int(np.ceil(min(2 * end, 4000) / intervals)), linear, soft=coarse.mesh.scheme.soft
+    )
     steps = np.linspace(0, end, intervals + 1)
     plan = on_steps(task, steps, coarse.mesh.guess, scheme)
     if free_steps:
@@ -113,7 +123,7 @@ def _steps_at_junctions(exact: Exact, intervals: int) -> np.ndarray:
 
 
 def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
-    problem, steps = plan.task.problem, len(plan.mesh.steps) - 1
+    task, problem, steps = plan.task, plan.task.problem, len(plan.mesh.steps) - 1
     advice = f"on {steps} intervals, though one exists on others. Try more intervals."
     if plan.mesh.failure:
         return Plan(problem, method, "failed", f"no plan was found ({plan.mesh.failure}) {advice}")
@@ -126,4 +136,9 @@ def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
         if not residuals[name] <= _NEARLY_FEASIBLE:
             fault = f"{CHECKS[name][1]} is {show(residuals[name], 2)}"
             return Plan(problem, method, "failed", f"the plan does not replay: {fault}.")
-    return assemble(audit, audit.certificate(residuals, error), method, reason)
+    certificate = audit.certificate(residuals, error)
+    # A step that straddles a switch lies between the bounds, but it is no singular arc.
+    readings = (
+        [] if method == "parametrization" or certificate.passed else sketches(task, plan.mesh)
+    )
+    return assemble(audit, certificate, method, reason, readings[0] if readings else None)

@@ -129,9 +129,13 @@ class Plan(Described):
 
     def samples(self) -> dict[str, dict[str, Array]]:
         """States, controls, costates and switching functions at the times `t`."""
-        curves = dict(zip(SERIES, (self.state, self.control, self.costate, self.switching), strict=True))
+        curves = dict(
+            zip(SERIES, (self.state, self.control, self.costate, self.switching), strict=True)
+        )
         t = self.t
-        return {kind: {n: curves[kind](n)(t) for n in self._series.get(kind, ())} for kind in SERIES}
+        return {
+            kind: {n: curves[kind](n)(t) for n in self._series.get(kind, ())} for kind in SERIES
+        }
 
     def plot(self) -> "Figure":
         """Stocks, controls with their arcs shaded, and switching functions."""
@@ -153,7 +157,7 @@ class Plan(Described):
         yield from map(Alert, self.notes)
         if self.value is None:
             return
-        rows = [
+        rows: list[tuple[Any, ...]] = [
             (name, *arc, self._level(name, arc)) for name, arcs in self.arcs.items() for arc in arcs
         ]
         if len(rows) > 60:

@@ -1,6 +1,6 @@
 """Read a first list of arcs off a stepwise plan."""
 
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +84,7 @@ def _read(task: Task, mesh: Mesh, noise: int) -> Sketch | None:
     for j, flags in enumerate(active.T):
         _close_gaps(flags, noise - 1)
         events += [(t[run.start], task.m + j, run.where) for run in _runs(flags)]
-    walls = [np.searchsorted(t, time) for time, _, _ in events if time > 0]
+    walls = [int(np.searchsorted(t, time)) for time, _, _ in events if time > 0]
     for i in range(task.m):
         low, high = (side[i] for side in task.box)
         level = (mesh.u[: len(where), :, i].mean(axis=1) - low) / max(high - low, 1e-300)
@@ -133,7 +133,7 @@ def _last_bangs(task: Task, mesh: Mesh, events: list[Event]) -> list[Event]:
 
 def _runs(labels: Array) -> list[_Run]:
     edges = [0, *(np.flatnonzero(np.diff(labels.astype(int))) + 1).tolist(), len(labels)]
-    return [_Run(int(labels[a]), a, b) for a, b in zip(edges, edges[1:], strict=False)]
+    return [_Run(int(labels[a]), a, b) for a, b in pairwise(edges)]
 
 
 def _close_gaps(flags: Array, longest: int) -> None:

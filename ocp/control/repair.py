@@ -27,7 +27,7 @@ def without_phase(task: Task, sketch: Sketch, k: int) -> Iterator[Sketch]:
                 yield _tidy(sketch, [*phases[:k], Phase(swapped), *phases[k + 1 :]], order)
     if len(phases) > 1:
         last = k == len(phases) - 1
-        if 0 < k and not last:
+        if k > 0 and not last:
             times[k] = times[k : k + 2].mean()
         gone = phases.pop(k)
         rest = np.delete(times, k if last else k + 1)
@@ -42,11 +42,11 @@ def with_end_arcs(task: Task, sketch: Sketch) -> Iterator[Sketch]:
     """A singular or boundary arc reaches an end only by chance: try a short bang arc there."""
     times, phases = sketch.times, sketch.structure.phases
     for k in (0,) if task.endless else (-1, 0):
-        mode, brief = phases[k].mode, 0.02 * min(1.0, np.diff(times)[k])
-        span = (0.0, brief) if k == 0 else (times[-1] - brief, times[-1])
+        mode, brief = phases[k].mode, 0.02 * min(1.0, float(np.diff(times)[k]))
+        start, stop = (0.0, brief) if k == 0 else (times[-1] - brief, times[-1])
         for i in mode.free if law_of(task, mode).invariants else ():  # type: ignore[union-attr]
             for bound in (MAX, MIN):
-                yield from _inserted(task, sketch, *span, i, bound)
+                yield from _inserted(task, sketch, start, stop, i, bound)
 
 
 def with_arc(task: Task, sketch: Sketch, audit: Audit) -> Iterator[Sketch]:
@@ -82,7 +82,9 @@ def with_arc(task: Task, sketch: Sketch, audit: Audit) -> Iterator[Sketch]:
             margin = (stop - start) / 2
             spans = [(start - margin, stop + margin), (start - margin, np.inf), (0, stop + margin)]
         for span in spans:
-            yield from _inserted(task, sketch, *_within_arc(sketch, *span, t[peak], item, mode), item, to)
+            yield from _inserted(
+                task, sketch, *_within_arc(sketch, *span, t[peak], item, mode), item, to
+            )
         if item >= m and not to:
             yield from _detours(task, sketch, start - (stop - start), stop, item - m)
         if item >= m and to and peak < len(t) - 1:
@@ -125,7 +127,10 @@ def _within_arc(
 
     times = sketch.times
     other = np.array([state(phase.mode) != state(mode) for phase in sketch.structure.phases])
-    earlier, later = times[1:][other & (times[1:] <= t + 1e-11)], times[:-1][other & (times[:-1] >= t - 1e-11)]
+    earlier, later = (
+        times[1:][other & (times[1:] <= t + 1e-11)],
+        times[:-1][other & (times[:-1] >= t - 1e-11)],
+    )
     return earlier.max(initial=max(start, 0.0)), later.min(initial=min(stop, times[-1]))
 
 

@@ -16,7 +16,7 @@ from ocp.core.piecewise import DEGREE, NODES
 from ocp.core.system import built_once
 
 _TOLERANCE = 1e-10
-_MOST_STEPS = 4096
+_MOST_STEPS = 2048
 _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
@@ -40,8 +40,10 @@ def replay(task: Task, breaks: Array, start: Array, z: Array, stops: Array) -> A
             error += estimate
             found[pending, i // substeps] = state
         errors[pending] = error
-        pending = pending[~(error <= _TOLERANCE).all(axis=1)]
-        substeps *= 2 if substeps < 8 else 8
+        # Where a stock has run out its price may be infinite, and no step is short enough.
+        empty = (state[:, : task.n] <= task.x_min + 1e-9).any(axis=1) & (substeps > 2)
+        pending = pending[~((error[:, 0] <= _TOLERANCE) & ((error[:, 1] <= _TOLERANCE) | empty))]
+        substeps *= 2 if substeps < 8 else 4
     # Across a kink the error falls slowly, and somewhat more of it is accepted.
     lost = ~(errors <= 100 * _TOLERANCE)
     found[lost[:, 0]], found[lost[:, 1], :, task.n : -1] = np.nan, np.nan
@@ -65,7 +67,12 @@ def _step(h: Hamiltonian) -> Kernel:
 
     def not_negative(x: ca.SX) -> ca.SX:
         """A stock that has run out stays at zero."""
-        return column([ca.if_else(x[i] < 0, signed[i] * x[i], x[i]) if h.stays_at_zero[i] else x[i] for i in range(h.n)])
+        return column(
+            [
+                ca.if_else(x[i] < 0, signed[i] * x[i], x[i]) if h.stays_at_zero[i] else x[i]
+                for i in range(h.n)
+            ]
+        )
 
     def slope(part: float, value: ca.SX) -> ca.SX:
         fraction = span[0] + part * length

@@ -22,7 +22,7 @@ def scout(task: Task, guesses: list[Guess]) -> tuple[list[Stepped], list[Mesh]]:
                 failed.append(mesh)
             elif not any(_alike(mesh, other) for other in found):
                 found.append(mesh)
-        if found or all("infeasible" in str(mesh.failure) for mesh in failed) and scheme.soft:
+        if found or (all("infeasible" in str(mesh.failure) for mesh in failed) and scheme.soft):
             break
     return [_in_own_units(task, mesh) for mesh in sorted(found, key=lambda m: -m.value)], failed
 
@@ -36,8 +36,11 @@ def _in_own_units(task: Task, mesh: Mesh) -> Stepped:
     """Tolerances mean little in units far from the plan's own; if so, solve again in those."""
     t, x, u = mesh.breaks[None, :-1], mesh.x[None, :-1], mesh.u[None, :, 0]
     old, new = task.units, natural_units(task, t, x, u)
-    prices = np.median(np.abs(mesh.costate * new.stock / old.stock).max(axis=1))
-    new = new._replace(time=old.time, money=max(new.money * old.time / new.time, prices * old.money))
+    prices = np.abs(mesh.costate * new.stock / old.stock).max(axis=1)
+    prices = max(np.median(prices * task.weight(t[0])), min(prices[0], abs(mesh.value)))
+    new = new._replace(
+        time=old.time, money=max(new.money * old.time / new.time, prices * old.money)
+    )
     ratios = np.r_[new.money / old.money, new.stock / old.stock]
     if np.abs(np.log10(ratios)).max() < 1:
         return Stepped(task, mesh)

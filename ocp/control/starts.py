@@ -62,7 +62,9 @@ def natural_units(task: Task, t: Array, x: Array, u: Array) -> Units:
     stock = _typical(np.abs(np.concatenate([x, np.broadcast_to(task.target, x.shape)], axis=1)))
     f, f_x, running, terminal, slack = _accounts(task, t, x, u)
     # What follows a collapse is not typical of anything.
-    collapsed = ((x < task.x_min + 1e-3 * stock) & (task.x0 > task.x_min + 1e-3 * stock)).any(axis=-1)
+    collapsed = ((x < task.x_min + 1e-3 * stock) & (task.x0 > task.x_min + 1e-3 * stock)).any(
+        axis=-1
+    )
     f[collapsed], running[collapsed], terminal[collapsed] = np.nan, np.nan, np.nan
     speeds = np.maximum(np.abs(f / stock), np.abs(f_x * stock / stock[:, None]).max(axis=-1))
     time = 1 / max(_typical(speeds.max(axis=-1), 0.6, 0.0), 1 / t.max())
@@ -70,7 +72,11 @@ def natural_units(task: Task, t: Array, x: Array, u: Array) -> Units:
     room = _typical(np.abs(slack))
     room[: len(task.hamiltonian.walls)] = [stock[wall.state] for wall in task.hamiltonian.walls]
     return Units(
-        old.time * time, old.money * (money or 1.0), old.stock * stock, old.effort, old.room * room
+        float(old.time * time),
+        float(old.money * (money or 1.0)),
+        old.stock * stock,
+        old.effort,
+        old.room * room,
     )
 
 
@@ -147,4 +153,6 @@ def _integrator(h: Hamiltonian) -> ca.Function:
     grid = np.linspace(0, 1, per_sample * (len(_SAMPLES) - 1) + 1) ** 2
     x0, p = ca.MX.sym("x0", h.n), ca.MX.sym("p", given.numel())
     run = one.mapaccum(len(grid) - 1)(x0, np.stack([grid[:-1], grid[1:]]), p)
-    return ca.Function("trial", [x0, p], [run[:, per_sample - 1 :: per_sample]], ["x0", "p"], ["xf"])
+    return ca.Function(
+        "trial", [x0, p], [run[:, per_sample - 1 :: per_sample]], ["x0", "p"], ["xf"]
+    )

@@ -96,7 +96,7 @@ def _cell(h: Hamiltonian, scheme: Scheme) -> tuple[ca.Function, Kernel]:
         "terms", [h.t, h.x, h.u, h.theta, origin], [ca.vertcat(both[:-1], discounted), h.slack]
     )
 
-    def at(fraction: float, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def at(fraction: float, x: ca.SX) -> Any:
         u = u0 + fraction * (u1 - u0) if scheme.linear else u0
         return terms(t0 + fraction * width, x, u, h.theta, origin)
 
@@ -128,7 +128,9 @@ def _program(h: Hamiltonian, *form: Any) -> "_Program":
 class _Program:
     """The unknowns are the states at each cell's nodes, the controls, and any free times."""
 
-    def __init__(self, h: Hamiltonian, steps: int, scheme: Scheme, free_time: bool, endless: bool) -> None:
+    def __init__(
+        self, h: Hamiltonian, steps: int, scheme: Scheme, free_time: bool, endless: bool
+    ) -> None:
         self.scheme, self.free_time = scheme, free_time
         cell, self.costate = _cell(h, scheme)
         cells = self.cells = steps * scheme.cells
@@ -182,20 +184,23 @@ class _Program:
         self, task: Task, steps: Array, guess: Guess, first: int = 0, past: Mesh | None = None
     ) -> Mesh:
         """Solve for the steps from `first` on; the earlier ones stay as they are in `past`."""
-        scheme, n, h = self.scheme, task.n, task.hamiltonian
+        scheme, h = self.scheme, task.hamiltonian
         t = self._breaks(steps)
         X = guess(t[:-1, None] + np.diff(t)[:, None] * scheme.nodes)[0]
         U = guess(steps if scheme.linear else (steps[:-1] + steps[1:]) / 2)[1]
         free = steps[1:] if scheme.free_steps else steps[-1:][: self.free_time]
         done = first * scheme.cells
 
-        bounds = []
+        bounds: list[Array] = []
         floor = task.x_min - (scheme.soft & h.stays_at_zero & (task.x_min == 0)) * 0.02
         for x_bound, u_bound, time in (
             (floor, task.u_min, task.earliest),
             (task.x_max, task.u_max, task.latest),
         ):
-            x, u = np.broadcast_to(x_bound, X.shape).copy(), np.broadcast_to(u_bound, U.shape).copy()
+            x, u = (
+                np.broadcast_to(x_bound, X.shape).copy(),
+                np.broadcast_to(u_bound, U.shape).copy(),
+            )
             x[-1, -1, task.targeted] = task.target[list(task.targeted)]
             if past:
                 x[:done], u[: first + scheme.linear] = X[:done], U[: first + scheme.linear]
@@ -256,7 +261,9 @@ class _Program:
                 new[:done] = old[:done]
             atoms[:done] = past.atoms[:done]
         value = past.value if past else -float(found["f"][0])
-        return Mesh(scheme, t, np.maximum(x, task.x_min), costate, u, switching, atoms, value, failure)
+        return Mesh(
+            scheme, t, np.maximum(x, task.x_min), costate, u, switching, atoms, value, failure
+        )
 
     def _breaks(self, steps: Array) -> Array:
         return np.interp(np.arange(self.cells + 1) / self.scheme.cells, range(len(steps)), steps)

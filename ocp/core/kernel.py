@@ -49,8 +49,8 @@ class Kernel:
             if key not in self._buffers:
                 self._buffers[key] = self._function.map(key[1]).buffer()
             buffer, run = self._buffers[key]
-            buffer.set_arg(0, memoryview(packed[block]))
-            buffer.set_res(0, memoryview(result[block]))
+            buffer.set_arg(0, packed[block].data)
+            buffer.set_res(0, result[block].data)
             run()
 
 

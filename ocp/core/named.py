@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,8 +29,8 @@ class Named(Mapping[str, Value]):
     def __contains__(self, name: object) -> bool:
         return name in self._items
 
-    def get(self, name: str, default: object = None) -> Value:  # type: ignore[override]
-        return self._items.get(name, default)  # type: ignore[arg-type]
+    def get(self, name: str, default: Any = None) -> Any:
+        return self._items.get(name, default)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._items)

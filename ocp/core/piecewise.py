@@ -28,7 +28,9 @@ def to_legendre(nodes: Array) -> Array:
 
 
 GAUSS = (legendre.leggauss(DEGREE)[0] + 1) / 2
-NODES = np.r_[0.0, (legendre.Legendre.basis(DEGREE).deriv().roots() + 1) / 2, 1.0]
+NODES = np.r_[
+    0.0, (legendre.Legendre.basis(DEGREE).deriv().roots().real.astype(float) + 1) / 2, 1.0
+]
 WEIGHTS = integrals(NODES, [1.0])[0]
 _TO_LEGENDRE = to_legendre(NODES)
 

@@ -172,7 +172,9 @@ class Problem:
         """
         model = self.model
         arguments = {field.name: getattr(self, field.name) for field in fields(self)}
-        tables = {name: dict(arguments[name]) for name in ("initial", "final", "bounds")}
+        tables: dict[str, Any] = {
+            name: dict(arguments[name]) for name in ("initial", "final", "bounds")
+        }
         parameters, controls = dict(model.parameters), dict(model.controls)
         for key, value in {**(changes or {}), **more}.items():
             name, _, part = key.partition(".")
@@ -196,7 +198,7 @@ class Problem:
             else:
                 raise InputError(unknown("setting", key, self.settings), key)
         if parameters != dict(model.parameters) or controls != dict(model.controls):
-            changed = {"parameters": parameters, "controls": controls}
+            changed: dict[str, Any] = {"parameters": parameters, "controls": controls}
             arguments["model"] = Model(**vars(model) | changed)
         tables["final"] = {x: value for x, value in tables["final"].items() if value is not None}
         return Problem(**arguments | tables)

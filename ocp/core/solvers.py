@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.core.kernel import Array
 
-_IPOPT = {
+_IPOPT: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,

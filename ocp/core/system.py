@@ -113,7 +113,7 @@ class System:
             near = width * ca.substitute(base, self.x, typical)
             return base * (base**2 + near**2) ** ((exponent - 1) / 2)
 
-        roots = {"^": power, "sqrt": lambda base: power(base, ca.SX(0.5))}
+        roots: dict[str, Any] = {"^": power, "sqrt": lambda base: power(base, ca.SX(0.5))}
         running = self._form.running or Expression.of(0, "objective")
         rates = [rate.sx(self.symbols, **roots) for _, rate in self._form.dynamics]
         return column([*rates, self._form.sense * running.sx(self.symbols, **roots)])
