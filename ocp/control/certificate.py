@@ -165,9 +165,8 @@ class Audit:
         other = h.terms(t, self.y[:, ::7, None], trials, task.theta)
         allowed = (other.slack[..., h.mixed] >= 0).all(axis=-1) & ~np.isnan(other.H)
         # Along a state constraint only the controls that keep to it are rivals.
-        allowed &= ~np.isin(self.path.kinds, KINDS.index("boundary")).any(axis=1)[:, None, None] | (
-            h.mixed.any()
-        )
+        if not h.mixed.any():
+            allowed[(self.path.kinds == KINDS.index("boundary")).any(axis=1)] = False
         best = np.where(allowed, other.H, -np.inf).max(axis=-1)
         slope[:, ::7] = np.maximum(slope[:, ::7], best - self.terms.H[:, ::7])
         return slope

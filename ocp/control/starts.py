@@ -111,7 +111,7 @@ def _rough_units(problem: Problem) -> Units:
     numbers, system = Numbers.of(problem), System.of(problem)
     horizon = problem.horizon or math.inf
     span = float(np.mean(horizon)) if horizon != math.inf else LOOK_AHEAD / problem.discount
-    stock = np.maximum(np.abs(numbers.x0), [abs(problem.final.get(x, 0)) for x in system.states])  # type: ignore[arg-type]
+    stock = np.maximum(np.abs(numbers.x0), [abs(problem.final.get(x, 0)) for x in system.states])
     stock[stock == 0] = stock.max() or 1.0
 
     bounds = np.abs([numbers.u_min, numbers.u_max])
