@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ocp.control.compare import compare
     from ocp.control.plan import Plan
     from ocp.control.solve import solve
     from ocp.core.errors import InputError
@@ -11,6 +12,23 @@ if TYPE_CHECKING:
     from ocp.core.model import Model
     from ocp.core.problem import Problem
     from ocp.files.scenario import load
+    from ocp.simulation.simulate import simulate
+    from ocp.steady.benchmarks import benchmarks
+    from ocp.steady.equilibria import equilibria
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Plan",
+    "Problem",
+    "benchmarks",
+    "compare",
+    "equilibria",
+    "load",
+    "simulate",
+    "solve",
+    "symbols",
+]
 
 # Names load on first use, so that a command pays only for the libraries it needs.
 _HOMES = {
@@ -18,11 +36,14 @@ _HOMES = {
     "Model": "core.model",
     "Plan": "control.plan",
     "Problem": "core.problem",
+    "benchmarks": "steady.benchmarks",
+    "compare": "control.compare",
+    "equilibria": "steady.equilibria",
     "load": "files.scenario",
+    "simulate": "simulation.simulate",
     "solve": "control.solve",
     "symbols": "core.expression",
 }
-__all__ = ["InputError", "Model", "Plan", "Problem", "load", "solve", "symbols"]
 
 
 def __getattr__(name: str) -> Any:

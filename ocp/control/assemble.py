@@ -36,7 +36,7 @@ def assemble(
     breaks = path.breaks * units.time
     if not (task.endless or task.free_time):
         breaks[-1] = problem.horizon
-    horizon = math.inf if task.endless else float(breaks[-1])
+    horizon = math.inf if task.endless and audit.settled else float(breaks[-1])
 
     def curves(names: Iterable[str], values: Array) -> Named[Piecewise]:
         return Named((name, Piecewise(breaks, values[..., i])) for i, name in enumerate(names))
@@ -59,6 +59,10 @@ def assemble(
         kinds = np.array([law_of(task, mode).kinds(mode) for mode in modes])[lasting]  # type: ignore[union-attr]
         starts = sketch.times[:-1][lasting] * units.time
     edges = [*starts.tolist(), horizon]
+    cut = (
+        f"The plan is given up to t = {horizon:.4g}. What follows is estimated, and could move "
+        f"the value by {certificate.tail_bound:.2g} at most."
+    )
     at_start = costates[0, 0] + audit.jumps[0, 0] * worth / units.stock
     return Plan(
         problem,
@@ -71,6 +75,7 @@ def assemble(
         shadow_price=by_name(system.states, at_start),
         sensitivity=by_name(system.parameters, worth * _sensitivity(audit)),
         certificate=certificate,
+        notes=(cut,) if task.endless and not audit.settled else (),
         _series=Named(series),
     )
 

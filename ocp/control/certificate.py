@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +51,15 @@ class Check(NamedTuple):
 class Certificate:
     """Evidence that a plan meets the necessary conditions for an optimum.
 
-    Passing does not prove that no better plan exists far from this one.
+    Passing does not prove that no better plan exists far from this one. `error_estimate` is
+    that of the value; it includes `tail_bound`, the most that an endless plan which does not
+    settle can gain or lose after its last time.
     """
 
     checks: Named[Check]
     replayed_value: float
     error_estimate: float
+    tail_bound: float = 0.0
 
     @property
     def passed(self) -> bool:
@@ -84,8 +88,7 @@ class Audit:
 
         self.end_weight = float(task.weight(path.breaks[-1]))
         self.discounted = path.quadrature * task.weight(path.t)
-        # With the maximum principle, δV = H: the value of the rest of an endless plan.
-        rest = self.terms.H[-1, -1] / task.discount if task.endless else self.terminal
+        rest = self._rest() if task.endless else self.terminal
         self.value = float(np.sum(self.discounted * self.terms.running[:, ::3]))
         self.value += self.end_weight * rest
 
@@ -97,6 +100,26 @@ class Audit:
         worth = task.weight(path.breaks[1:])[:, None] * path.y[:, -1, n:] * self.defects[:, :n]
         self.replayed = float(replayed[:, -1, -1].sum() + worth.sum() + self.end_weight * rest)
         self.replay_error = float(np.abs(worth).sum())
+
+    @cached_property
+    def settled(self) -> bool:
+        """Whether the path ends at a steady state of its states and costates."""
+        motion = np.abs(self.terms.rate[-1, -1]).max()
+        return bool(self.task.hamiltonian.autonomous and (motion < 1e-5 or self.end_weight < 1e-15))
+
+    def _rest(self) -> float:
+        """The current value of an endless plan after its last time."""
+        if self.settled:
+            return self.terms.H[-1, -1] / self.task.discount  # δV = H along an optimal plan
+        late = self.path.quadrature * (self.path.t > 0.6 * self.path.breaks[-1])
+        return np.sum(late * self.terms.running[:, ::3]) / late.sum() / self.task.discount
+
+    @property
+    def tail_bound(self) -> float:
+        """How far the rest can be off, if the running term stays within the range it has shown."""
+        if not self.task.endless or self.settled:
+            return 0.0
+        return float(self.end_weight * np.ptp(self.terms.running) / self.task.discount)
 
     def residuals(self) -> dict[str, float]:
         """The checks that apply to a plan of any form."""
@@ -208,10 +231,9 @@ class Audit:
             stray = self.end_time_residual(self.delay_gain())
             found["end_conditions"] = max(found["end_conditions"], stray)
         if task.endless:
-            # At a steady state nothing moves, and the whole value is H(0)/δ.
-            restless = self.end_weight * np.abs(self.terms.rate[-1, -1]).max() ** 2
+            # A plan that settles is worth H(0)/δ in all.
             mismatch = abs(self.terms.H[0, 0] - task.discount * self.value)
-            found["tail"] = _worst(np.array([restless, mismatch]))
+            found["tail"] = mismatch if self.settled else max(self.tail_bound, self.end_weight)
         return found
 
     def certificate(self, residuals: dict[str, float], error: float = 0.0) -> Certificate:
@@ -220,8 +242,13 @@ class Audit:
             (name, Check(float(np.nan_to_num(found, nan=np.inf, posinf=np.inf)), CHECKS[name][0]))
             for name, found in residuals.items()
         )
-        error += abs(self.replayed - self.value) + self.replay_error
-        return Certificate(checks, self.task.problem.sense * money * self.replayed, money * error)
+        error += abs(self.replayed - self.value) + self.replay_error + self.tail_bound
+        return Certificate(
+            checks,
+            self.task.problem.sense * money * self.replayed,
+            money * error,
+            money * self.tail_bound,
+        )
 
 
 def _worst(*excesses: Array) -> float:

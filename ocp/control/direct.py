@@ -117,7 +117,8 @@ class Stepped:
 def first_steps(task: Task, count: int) -> Array:
     """Steps that are short where plans are busy: at the start and, if it has one, at the end."""
     if task.endless:
-        span = LOOK_AHEAD / task.discount
+        # Where time enters, no steady state can stand in for the rest, so less is left over.
+        span = (LOOK_AHEAD if task.hamiltonian.autonomous else 1.5 * LOOK_AHEAD) / task.discount
         growth = np.log1p(span / min(2.0, span / 8))
         return span * np.expm1(np.linspace(0, growth, count + 1)) / np.expm1(growth)
     span = (task.earliest + task.latest) / 2

@@ -63,14 +63,14 @@ class Hamiltonian:
         self.rate = ca.vertcat(self.f, self.discount * self.costate - ca.gradient(self.H, self.x))
         self.point = [self.t, self.y, self.z, self.theta]
 
-        self.stays_at_zero = _stays_at_zero(system)
+        self.stays_at_zero = system.stays_at_zero
         self.mixed = np.array([ca.depends_on(c, self.u) for c in split(self.slack)], dtype=bool)
         self.autonomous = not system.uses_time(system.f, system.running, system.slack)
 
     @staticmethod
     def of(system: System, numbers: Numbers) -> "Hamiltonian":
         # A stock that cannot cross zero needs no constraint to keep it from doing so.
-        safe = (numbers.x_min == 0) & _stays_at_zero(system)
+        safe = (numbers.x_min == 0) & system.stays_at_zero
         floors = [Wall(int(i), 1) for i in np.flatnonzero(np.isfinite(numbers.x_min) & ~safe)]
         ceilings = [Wall(int(i), -1) for i in np.flatnonzero(np.isfinite(numbers.x_max))]
         return _hamiltonian(system, (*floors, *ceilings))
@@ -122,9 +122,3 @@ class Hamiltonian:
 @built_once
 def _hamiltonian(system: System, walls: tuple[Wall, ...]) -> Hamiltonian:
     return Hamiltonian(system, walls)
-
-
-@built_once
-def _stays_at_zero(system: System) -> Array:
-    pairs = zip(split(system.f), split(system.x), strict=True)
-    return np.array([ca.substitute(rate, state, ca.SX(0)).is_zero() for rate, state in pairs])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp.control.assemble import assemble
 from ocp.control.certificate import CHECKS, FEASIBILITY
-from ocp.control.direct import Stepped, on_steps, refinements
+from ocp.control.direct import Stepped, first_steps, on_steps, refinements
 from ocp.control.exact import Exact, chatters, make_exact
 from ocp.control.plan import Plan
 from ocp.control.reading import sketches
@@ -47,6 +47,8 @@ def pontryagin(coarse: Stepped) -> Plan:
     if coarse.mesh.scheme.soft and emptied.any():
         name = task.hamiltonian.system.states[emptied.argmax()]
         return _approximate(coarse, f"{name} runs out, and its equation is not smooth at zero")
+    if task.endless and not task.hamiltonian.autonomous:
+        return _approximate(coarse, "the problem depends on time, so the plan never settles")
     exact, meshes = exact_from(coarse)
     if exact:
         return assemble(exact.audit, exact.certificate, "pontryagin")
@@ -71,6 +73,7 @@ def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Pla
     change = np.inf
     if intervals:
         steps = np.linspace(0, coarse.mesh.steps[-1], intervals + 1)
+        steps = first_steps(task, intervals) if task.endless else steps
     else:
         values: list[float] = []
         shortfalls: list[float] = []
@@ -139,6 +142,8 @@ def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
     certificate = audit.certificate(residuals, error)
     # A step that straddles a switch lies between the bounds, but it is no singular arc.
     readings = (
-        [] if method == "parametrization" or certificate.passed else sketches(task, plan.mesh)
+        []
+        if method == "parametrization" or certificate.passed
+        else sketches(task, plan.mesh, whole=True)
     )
     return assemble(audit, certificate, method, reason, readings[0] if readings else None)

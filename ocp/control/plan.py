@@ -1,25 +1,27 @@
 """The result of `solve`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.control.certificate import CHECKS, Certificate, Check
-from ocp.core.display import Alert, Block, Described, Table, show
+from ocp.core.display import Alert, Block, Table, show
 from ocp.core.errors import InputError
 from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.piecewise import NODES, Piecewise
 from ocp.core.problem import Problem
-from ocp.files.documents import read_json, to_json, write_csv
+from ocp.files.documents import read_json
+from ocp.files.result import Result, rows_of
 from ocp.files.scenario import from_text
-from ocp.files.text import StrPath, write_text
+from ocp.files.text import StrPath
 from ocp.files.writer import to_text
+from ocp.simulation.controllers import Controller
+from ocp.steady.benchmarks import Benchmarks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +56,7 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Described):
+class Plan(Result):
     """A harvesting plan, and how far it can be trusted.
 
     Attributes
@@ -72,6 +74,8 @@ class Plan(Described):
         dV/dx at the start for each state, and dV/dp for each parameter.
     nearest
         For an infeasible problem, the end state of the plan that comes closest.
+    benchmarks
+        The reference points, if they were asked for.
     """
 
     problem: Problem
@@ -86,6 +90,7 @@ class Plan(Described):
     certificate: Certificate = field(default=Certificate(Named(), math.nan, math.nan))
     nearest: Named[float] | None = None
     notes: tuple[str, ...] = ()
+    benchmarks: Benchmarks | None = None
     _series: Named[Named[Piecewise]] = field(default_factory=Named)
 
     def state(self, name: str) -> Curve:
@@ -122,10 +127,15 @@ class Plan(Described):
         breaks = self.breaks
         nodes = NODES[:-1] if len(breaks) < 200 else NODES[:1]
         inside = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
-        controls = [pieces.values for pieces in self._series["controls"].values()]
-        jumps = np.any([np.abs(u[1:, 0] - u[:-1, -1]) > 1e-6 * np.ptp(u) for u in controls], axis=0)
         before = breaks[1:-1] - 1e-9 * np.diff(breaks)[:-1]
-        return np.unique(np.r_[inside.ravel(), before[jumps], breaks[-1]])
+        return np.sort(np.r_[inside.ravel(), before[self._jumps], breaks[-1]])
+
+    @property
+    def _jumps(self) -> Array:
+        """Whether a control jumps at each inner break."""
+        controls = np.array([pieces.values for pieces in self._series["controls"].values()])
+        steps = np.abs(controls[:, 1:, 0] - controls[:, :-1, -1])
+        return (steps > 1e-6 * np.abs(controls).max(axis=(1, 2))[:, None]).any(axis=0)
 
     def samples(self) -> dict[str, dict[str, Array]]:
         """States, controls, costates and switching functions at the times `t`."""
@@ -173,6 +183,8 @@ class Plan(Described):
         ]
         header = ("check", "residual", "tolerance", "")
         yield Table(f"Certificate of necessary conditions: {verdict}", header, checks)
+        if self.benchmarks:
+            yield from self.benchmarks.tables()
 
     def _level(self, name: str, arc: Arc) -> str:
         end = min(arc.end, self.breaks[-1])
@@ -196,6 +208,7 @@ class Plan(Described):
             "sensitivity": self.sensitivity,
             "nearest": self.nearest,
             "notes": self.notes,
+            "benchmarks": self.benchmarks,
             "certificate": {"passed": certificate.passed, **vars(certificate), "checks": checks},
             "t": self.t,
             **self.samples(),
@@ -203,14 +216,28 @@ class Plan(Described):
             "scenario": to_text(self.problem),
         }
 
-    def save(self, path: StrPath) -> None:
-        """Write the whole plan as JSON or, if `path` ends in .csv, its samples as a table."""
-        if Path(path).suffix.lower() != ".csv":
-            return write_text(path, to_json(self))
+    def records(self) -> Iterable[dict[str, Any]]:
         columns = {"t": self.t}
         for kind, series in self.samples().items():
             columns |= {SERIES[kind].format(name): values for name, values in series.items()}
-        return write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())
+        return rows_of(columns)
+
+    def controller(self) -> Controller:
+        """The plan's controls, as a simulation needs them."""
+        curves = [self.control(name) for name in self.problem.model.controls]
+        pieces = Piecewise(self.breaks, np.stack([c.pieces.values for c in curves], axis=-1))
+        low, high, end = [c.low for c in curves], [c.high for c in curves], self.breaks[-1]
+
+        def decide(t: float, x: Array) -> Array:
+            u = pieces.at(min(t, end)).clip(low, high)
+            return u if x.ndim == 1 else np.broadcast_to(u, (*x.shape[:-1], len(u)))
+
+        switches = {arc.start for arcs in self.arcs.values() for arc in arcs[1:]}
+        if self.method != "pontryagin":
+            switches = set(self.breaks[1:-1][self._jumps].tolist())
+        if self.horizon != math.inf:
+            return Controller(decide, tuple(sorted(switches)), until=end)
+        return Controller(decide, (*sorted(switches), end), rests_at=end)
 
     @classmethod
     def load(cls, path: StrPath) -> "Plan":
@@ -246,8 +273,13 @@ def _from_document(document: dict[str, Any]) -> Plan:
         (name, Check(number(check["residual"], math.inf), check["tolerance"]))
         for name, check in certificate["checks"].items()
     )
+    problem, marks = from_text(document["scenario"]), document["benchmarks"]
+    totals = (
+        number(certificate[key]) for key in ("replayed_value", "error_estimate", "tail_bound")
+    )
     return Plan(
-        from_text(document["scenario"]),
+        problem,
+        benchmarks=marks and Benchmarks.from_dict(problem, marks),
         **fields,
         arcs=Named(
             (name, tuple(Arc(a["kind"], a["start"], number(a["end"], math.inf)) for a in arcs))
@@ -255,9 +287,7 @@ def _from_document(document: dict[str, Any]) -> Plan:
         ),
         shadow_price=numbers("shadow_price"),
         sensitivity=numbers("sensitivity"),
-        certificate=Certificate(
-            checks, number(certificate["replayed_value"]), number(certificate["error_estimate"])
-        ),
+        certificate=Certificate(checks, *totals),
         nearest=document["nearest"] and numbers("nearest"),
         notes=tuple(document["notes"]),
         _series=Named(

@@ -62,20 +62,20 @@ def _tight(task: Task, mesh: Mesh) -> Array:
     return slack <= np.clip(force, 1e-7, 1e-4)[:, None]
 
 
-def sketches(task: Task, mesh: Mesh) -> list[Sketch]:
-    """Plausible readings of `mesh`, the simplest first."""
+def sketches(task: Task, mesh: Mesh, *, whole: bool = False) -> list[Sketch]:
+    """Plausible readings of `mesh`, the simplest first; with `whole`, even of its distorted end."""
     found: dict[Structure, Sketch] = {}
     for noise in (2, 1):
-        if sketch := _read(task, mesh, noise):
+        if sketch := _read(task, mesh, noise, whole):
             found.setdefault(sketch.structure, sketch)
     return list(found.values())
 
 
-def _read(task: Task, mesh: Mesh, noise: int) -> Sketch | None:
+def _read(task: Task, mesh: Mesh, noise: int, whole: bool) -> Sketch | None:
     """The reading that takes runs of up to `noise` cells for the mesh's own artefacts."""
     where, active = cell_modes(task, mesh)
     t = mesh.breaks
-    if task.endless:
+    if task.endless and not whole:
         # The end of the cut-off horizon distorts the plan, so only its first part is read.
         t = t[: np.searchsorted(t, 0.6 * LOOK_AHEAD / task.discount) + 1]
         where, active = where[: len(t) - 1], active[: len(t) - 1]

@@ -12,12 +12,11 @@ import numpy as np
 from ocp.control.hamiltonian import Hamiltonian
 from ocp.control.task import Task
 from ocp.core.kernel import Array, Kernel, column
-from ocp.core.piecewise import DEGREE, NODES
+from ocp.core.piecewise import DEGREE, TO_POWERS
 from ocp.core.system import built_once
 
 _TOLERANCE = 1e-10
 _MOST_STEPS = 2048
-_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
 def replay(task: Task, breaks: Array, start: Array, z: Array, stops: Array) -> Array:
@@ -26,7 +25,7 @@ def replay(task: Task, breaks: Array, start: Array, z: Array, stops: Array) -> A
     What cannot be integrated to tolerance comes back as NaN: a piece, or its costates alone.
     """
     step = _step(task.hamiltonian)
-    powers = (_TO_POWERS @ z).reshape(len(z), -1)
+    powers = (TO_POWERS @ z).reshape(len(z), -1)
     pieces = np.hstack([breaks[:-1, None], np.diff(breaks)[:, None], powers])
     start = np.hstack([start, np.zeros((len(z), 1))])
     found = np.full((len(z), len(stops), start.shape[1]), np.nan)

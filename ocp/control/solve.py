@@ -1,19 +1,26 @@
 """Solve a harvesting problem."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
 
 from ocp.control import methods
+from ocp.control.direct import Stepped
 from ocp.control.failure import explain, undefined_at_start
 from ocp.control.plan import Plan
 from ocp.control.search import scout
 from ocp.control.starts import prepare
 from ocp.core import limits
 from ocp.core.errors import InputError, unknown
-from ocp.core.named import count, number
+from ocp.core.flow import Flow
+from ocp.core.named import by_name, count, number
 from ocp.core.problem import Problem
+from ocp.steady.benchmarks import Benchmarks, golden_target, steady_optima
+from ocp.steady.benchmarks import benchmarks as find_benchmarks
+from ocp.steady.golden import GoldenRule, drift
 
 Method = Literal["pontryagin", "collocation", "parametrization"]
 
@@ -26,6 +33,7 @@ def solve(
     tolerance: float | None = None,
     linear: bool = False,
     free_steps: bool = False,
+    benchmarks: bool = False,
 ) -> Plan:
     """The best plan for `problem`, with its certificate.
 
@@ -40,6 +48,8 @@ def solve(
         (relative, on the value) and parametrization takes 20.
     linear, free_steps
         For parametrization: join the steps' values by straight lines; let the step times move.
+    benchmarks
+        Whether to put the bionomic, MSY, MEY and golden-rule points beside the plan.
 
     Returns
     -------
@@ -47,23 +57,78 @@ def solve(
     """
     check_solvable(problem)
     _check_options(method, intervals, tolerance, linear=linear, free_steps=free_steps)
-    if fault := undefined_at_start(problem):
-        return Plan(problem, method, "failed", fault)
+    if method == "parametrization" and problem.horizon == math.inf:
+        raise InputError("equal steps need a finite horizon", "objective.horizon")
+
+    def finish(coarse: Stepped) -> Plan:
+        if method == "collocation":
+            return methods.collocation(coarse, intervals, tolerance or methods.TOLERANCE)
+        if method == "parametrization":
+            steps = intervals or 20
+            return methods.parametrization(coarse, steps, linear=linear, free_steps=free_steps)
+        return methods.pontryagin(coarse)
 
     with np.errstate(all="ignore"):
-        task, guesses = prepare(problem)
-        found, failed = scout(task, guesses)
-        if not found:
-            plan = explain(task, method, failed, guesses)
-        elif method == "pontryagin":
-            plan = methods.pontryagin(found[0])
-        elif method == "collocation":
-            plan = methods.collocation(found[0], intervals, tolerance or methods.TOLERANCE)
-        else:
-            steps = intervals or 20
-            plan = methods.parametrization(found[0], steps, linear=linear, free_steps=free_steps)
-    notes = ("The noise terms were ignored: this plan is deterministic.",)
-    return replace(plan, notes=plan.notes + notes) if problem.model.noise else plan
+        marks, notes = _benchmarks(problem) if benchmarks else (None, [])
+        plan = _best_plan(problem, method, finish, marks)
+    if problem.model.noise:
+        notes.append("The noise terms were ignored: this plan is deterministic.")
+    return replace(plan, problem=problem, benchmarks=marks, notes=(*plan.notes, *notes))
+
+
+def _best_plan(
+    problem: Problem, method: str, finish: Callable[[Stepped], Plan], marks: Benchmarks | None
+) -> Plan:
+    if fault := undefined_at_start(problem):
+        return Plan(problem, method, "failed", fault)
+    flow, golden = Flow(problem), None
+    if "optimal" in problem.final.values() and problem.horizon != math.inf:
+        golden = golden_target(marks.golden_rule if marks else steady_optima(flow), flow)
+        if golden is None:
+            reason = 'final = "optimal" needs a golden-rule steady state that keeps every species'
+            return Plan(problem, method, "infeasible", f"{reason}, and there is none.")
+    task, guesses = prepare(with_targets(problem, golden))
+    found, failed = scout(task, guesses)
+    plan = finish(found[0]) if found else explain(task, method, failed, guesses)
+    return _with_moving_target(plan, flow, golden) if golden and plan.horizon else plan
+
+
+def with_targets(problem: Problem, golden: GoldenRule | None) -> Problem:
+    """`problem` with `golden` for its "optimal" targets. An endless plan finds its own end."""
+    if problem.horizon == math.inf:
+        return (
+            problem.replace(final={}, terminal=None)
+            if problem.final or problem.terminal
+            else problem
+        )
+    if golden is None:
+        return problem
+    aimed = {x: golden.state[x] for x, target in problem.final.items() if target == "optimal"}
+    # A target on a bound may lie a rounding error outside it.
+    return problem.replace(
+        {f"{x}.final": float(np.clip(v, *problem.bounds[x])) for x, v in aimed.items()}
+    )
+
+
+def _with_moving_target(plan: Plan, flow: Flow, golden: GoldenRule) -> Plan:
+    """The golden rule moves with the parameters, and a unit more of target costs its price."""
+    problem, end = flow.problem, plan.breaks[-1]
+    states, last = flow.system.states, np.array([plan.state(x)(end) for x in flow.system.states])
+    salvage = (
+        problem.sense * flow.system.terminal_slope(end, last, flow.numbers.u, flow.numbers.p)[0]
+    )
+    prices = np.array([plan.costate(x)(end) for x in states]) - salvage
+    prices *= [problem.final.get(x) == "optimal" for x in states]
+    cost = math.exp(-problem.discount * end) * prices @ drift(flow, golden)
+    total = np.array(list(plan.sensitivity.values())) - cost
+    return replace(plan, sensitivity=by_name(plan.sensitivity, total))
+
+
+def _benchmarks(problem: Problem) -> tuple[Benchmarks | None, list[str]]:
+    try:
+        return find_benchmarks(problem), []
+    except Exception as error:  # Whatever goes wrong here, the plan is still wanted.
+        return None, [f"There are no benchmarks: {error}"]
 
 
 def check_solvable(problem: Problem) -> None:
@@ -76,6 +141,14 @@ def check_solvable(problem: Problem) -> None:
         raise InputError("there is no objective; give maximize or minimize", "objective")
     if problem.horizon is None:
         raise InputError("give a final time, or inf", "objective.horizon")
+    if problem.horizon == math.inf and not problem.discount:
+        cause = "without discounting, plans that go on for ever have no finite value to compare"
+        raise InputError(f"{cause}; give a discount rate or a finite horizon", "objective.discount")
+    for name, target in problem.final.items() if problem.horizon == math.inf else ():
+        if target != "optimal":
+            raise InputError(
+                "an endless plan has no end to aim at; remove it", f"states.{name}.final"
+            )
 
 
 def _check_options(method: str, intervals: object, tolerance: object, **flags: bool) -> None:

@@ -65,10 +65,15 @@ class Mesh:
         return Guess(t, np.repeat(self.x, 2, axis=0)[1:-1], self.u.reshape(len(t), -1))
 
 
-def transcribe(task: Task, steps: Array, guess: Guess, scheme: Scheme) -> Mesh:
-    """The best plan whose controls change only at `steps`, starting from `guess`."""
+def transcribe(
+    task: Task, steps: Array, guess: Guess, scheme: Scheme, controls: Array | None = None
+) -> Mesh:
+    """The best plan whose controls change only at `steps`, starting from `guess`.
+
+    Given the `controls` of each step, only the free times are chosen.
+    """
     program = _program(task.hamiltonian, len(steps) - 1, scheme, task.free_time, task.endless)
-    mesh = program.solve(task, steps, guess)
+    mesh = program.solve(task, steps, guess, controls=controls)
     if task.free_time or task.endless or scheme.free_steps:
         return mesh
     first = 0
@@ -181,7 +186,13 @@ class _Program:
         )
 
     def solve(
-        self, task: Task, steps: Array, guess: Guess, first: int = 0, past: Mesh | None = None
+        self,
+        task: Task,
+        steps: Array,
+        guess: Guess,
+        first: int = 0,
+        past: Mesh | None = None,
+        controls: Array | None = None,
     ) -> Mesh:
         """Solve for the steps from `first` on; the earlier ones stay as they are in `past`."""
         scheme, h = self.scheme, task.hamiltonian
@@ -202,11 +213,13 @@ class _Program:
                 np.broadcast_to(u_bound, U.shape).copy(),
             )
             x[-1, -1, task.targeted] = task.target[list(task.targeted)]
+            if controls is not None:
+                u[:] = controls
             if past:
                 x[:done], u[: first + scheme.linear] = X[:done], U[: first + scheme.linear]
                 x[:done, -1] = past.x[1 : done + 1]
             ends = np.full(len(free), 0.0 if not bounds else task.latest)
-            ends[-1:] = max(time, 1e-6 * task.latest)
+            ends[-1:] = steps[-1] if task.endless else max(time, 1e-6 * task.latest)
             bounds.append(np.r_[x.ravel(), u.ravel(), ends])
 
         defects, walls = X[0].size, len(h.walls)
@@ -230,9 +243,9 @@ class _Program:
         )
 
         sections = [X.size, X.size + U.size]
-        states, controls, free = np.split(found["x"], sections)
+        states, chosen, free = np.split(found["x"], sections)
         x_prices, u_prices, _ = np.split(found["lam_x"], sections)
-        X, U = states.reshape(X.shape), controls.reshape(U.shape)
+        X, U = states.reshape(X.shape), chosen.reshape(U.shape)
         origin = steps[first]
         steps = np.r_[0, free] if scheme.free_steps else given * free if self.free_time else steps
         t = self._breaks(steps)

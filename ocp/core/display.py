@@ -43,11 +43,11 @@ class Described:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        parts = [_as_text(b) if isinstance(b, Table) else show(b) for b in self.outline()]
+        parts = [_as_text(b) if isinstance(b, Table) else show(b) for b in self.outline() if b]
         return "\n".join(parts).replace("\n\n\n", "\n\n").strip()
 
     def _repr_html_(self) -> str:
-        return "\n".join(map(as_html, self.outline()))
+        return "\n".join(map(as_html, filter(None, self.outline())))
 
 
 def _as_text(table: Table) -> str:

@@ -33,6 +33,9 @@ NODES = np.r_[
 ]
 WEIGHTS = integrals(NODES, [1.0])[0]
 _TO_LEGENDRE = to_legendre(NODES)
+# From values at the nodes to coefficients of the powers of 2τ − 1, the highest first.
+TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
+_POWERS = np.arange(DEGREE, -1, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,13 @@ class Piecewise:
 
     breaks: Array
     values: Array
+
+    def at(self, t: float) -> Array:
+        """The value at one time, quickly."""
+        piece = self.breaks[1:-1].searchsorted(t, side="right")
+        start, end = self.breaks[piece : piece + 2]
+        weights = (2 * (t - start) / (end - start) - 1) ** _POWERS @ TO_POWERS
+        return self.values[piece, 0] + weights @ (self.values[piece] - self.values[piece, 0])
 
     def __call__(self, t: ArrayLike) -> Array:
         times = np.ravel(t)

@@ -122,10 +122,20 @@ class System:
         return bool(ca.depends_on(column(expressions), self.t))
 
     @cached_property
+    def stays_at_zero(self) -> Array:
+        """Which states have no growth or loss at zero, and so cannot cross it."""
+        pairs = zip(split(self.f), split(self.x), strict=True)
+        return np.array([ca.substitute(rate, state, ca.SX(0)).is_zero() for rate, state in pairs])
+
+    @cached_property
     def flow(self) -> Kernel:
         """(t, x, u, p) → f, ∂f/∂x, ∂f/∂u."""
         derivatives = jacobian(self.f, self.x), jacobian(self.f, self.u)
         return Kernel(self.arguments, [self.f, *derivatives])
+
+    @cached_property
+    def terminal_slope(self) -> Kernel:
+        return Kernel(self.arguments, [ca.gradient(self.terminal, self.x)])
 
     @cached_property
     def accounts(self) -> Kernel:

@@ -1,0 +1,89 @@
+"""The simple rivals of an optimal plan: one constant effort, or a few full-on, full-off spells."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ocp.control.direct import first_steps
+from ocp.control.plan import Plan
+from ocp.control.starts import Guess
+from ocp.control.task import Task
+from ocp.control.transcription import Mesh, Scheme, transcribe
+from ocp.core.kernel import Array
+from ocp.simulation.controllers import Controller
+
+# Each singular, interior or boundary arc is replaced by at most this many pulses.
+PULSES = 2
+
+
+def constants(task: Task, guesses: list[Guess]) -> Iterator[Controller]:
+    """The locally best constant controls."""
+    steps = first_steps(task, 1)
+    scheme = Scheme("radau3", int(np.clip(2 * steps[-1], 60, 300)), patience=80)
+    for guess in guesses:
+        mesh = transcribe(task, steps, guess, scheme)
+        if not mesh.failure:
+            yield _stepped(task, mesh)
+
+
+def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
+    """Plans that use only the bounds, with their switching times optimized."""
+    units, end = task.units, first_steps(task, 1)[-1]
+    if not task.endless:
+        end = plan.breaks[-1] / units.time
+    t = np.linspace(0, end, 400) if not task.endless else first_steps(task, 400)
+    times = np.minimum(t * units.time, plan.breaks[-1])
+    x = np.stack([plan.state(name)(times) for name in plan.problem.model.states], axis=-1)
+    tried = []
+    for pulses, fill in ((PULSES, 0.0), (1, 0.0), (0, 0.0), (0, 1.0)):
+        steps, u = _rounded(task, plan, end, pulses, fill)
+        if u.tolist() in tried or len(u) > 60:
+            continue
+        tried.append(u.tolist())
+        held = u[np.searchsorted(steps[1:-1], t, side="right")]
+        cells = int(np.clip(np.diff(steps).max(), 12, 600 // len(u)))
+        scheme = Scheme("radau3", cells, free_steps=True, patience=150)
+        mesh = transcribe(task, steps, Guess(t, x / units.stock, held), scheme, controls=u)
+        if not mesh.failure:
+            yield _stepped(task, mesh)
+
+
+def _rounded(task: Task, plan: Plan, end: float, pulses: int, fill: float) -> tuple[Array, Array]:
+    """Step times and controls: the plan's bang arcs, and pulses of the same effort in between."""
+    events: list[tuple[float, int, float]] = []
+    for i, (name, arcs) in enumerate(plan.arcs.items()):
+        low, high = task.u_min[i], task.u_max[i]
+        for kind, start, stop in arcs:
+            a, b = start / task.units.time, min(stop / task.units.time, end)
+            if kind in ("min", "max") or not pulses:
+                events.append((a, i, low + {"min": 0, "max": 1}.get(kind, fill) * (high - low)))
+                continue
+            # Later pulses count for less, so an endless arc has its pulses early.
+            b = min(b, a + 2 / task.discount) if math.isinf(stop) else b
+            middle = min((a + b) / 2 * task.units.time, plan.breaks[-1])
+            share = (plan.control(name)(middle) / task.units.effort[i] - low) / (high - low)
+            length = (b - a) / (pulses + 0.5)
+            events.append((a, i, low))
+            for close in a + length * np.arange(1, pulses + 1):
+                events += [(close - length * np.clip(share, 0.02, 0.9), i, high), (close, i, low)]
+    steps, rows = [0.0], [task.u_min.copy()]
+    for time, i, level in sorted(events):
+        if time > steps[-1] + 1e-5 * end and level != rows[-1][i] and time < end * (1 - 1e-5):
+            steps.append(time)
+            rows.append(rows[-1].copy())
+        rows[-1][i] = level
+    return np.r_[steps, end], np.array(rows)
+
+
+def _stepped(task: Task, mesh: Mesh) -> Controller:
+    switches = mesh.steps[1:-1] * task.units.time
+    levels = mesh.u[:: mesh.scheme.cells, 0] * task.units.effort
+
+    def decide(t: float, x: Array) -> Array:
+        return np.broadcast_to(
+            levels[np.searchsorted(switches, t, "right")], (*x.shape[:-1], task.m)
+        )
+
+    until = mesh.steps[-1] * task.units.time if task.free_time else np.inf
+    return Controller(decide, tuple(switches.tolist()), until=until)

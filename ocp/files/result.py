@@ -1,0 +1,47 @@
+"""What every result can do: print, and save itself."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ocp.core.display import Described
+from ocp.files.documents import plain, to_json, write_csv
+from ocp.files.text import StrPath, write_text
+
+
+class Result(Described):
+    def to_dict(self) -> dict[str, Any]:
+        """The document that the command prints with `--json`."""
+        raise NotImplementedError
+
+    def records(self) -> Iterable[Mapping[str, Any]]:
+        """The result's main table, row by row. A nested name becomes `outer.inner`."""
+        raise NotImplementedError
+
+    def save(self, path: StrPath) -> None:
+        """Write the whole result as JSON or, if `path` ends in .csv, its main table."""
+        if Path(path).suffix.lower() != ".csv":
+            return write_text(path, to_json(self))
+        rows = [flat(record) for record in self.records()]
+        header = list(dict.fromkeys(name for row in rows for name in row))
+        return write_csv(path, header, ([row.get(name) for name in header] for row in rows))
+
+
+def flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`record` with one plain value under each name."""
+    found = {}
+    for name, item in record.items():
+        value = item if isinstance(item, str | int | float) else plain(item)
+        if isinstance(value, list):
+            value = {str(number): entry for number, entry in enumerate(value, start=1)}
+        if isinstance(value, Mapping):
+            found |= flat(value, f"{prefix}{name}.")
+        else:
+            found[prefix + name] = value
+    return found
+
+
+def rows_of(columns: Mapping[str, Any]) -> Iterable[dict[str, Any]]:
+    """The records of a table given by its columns, as arrays."""
+    cells = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return (dict(zip(columns, row, strict=True)) for row in cells)

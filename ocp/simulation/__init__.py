@@ -1,0 +1,1 @@
+"""Trajectories under a given policy."""

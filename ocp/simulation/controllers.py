@@ -1,0 +1,73 @@
+"""Whatever sets the controls in a simulation, behind one interface."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocp.core.errors import InputError, unknown
+from ocp.core.kernel import Array, Kernel, column
+from ocp.core.problem import Problem, Rule
+from ocp.core.system import Numbers, System
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """`decide(t, x)` gives the controls for any batch of states.
+
+    They may jump at `switches`, and are held for `review` after each decision. From `rests_at`
+    on, the controls keep the stocks where they are; after `until` they are not defined.
+    """
+
+    decide: Callable[[float, Array], Array]
+    switches: tuple[float, ...] = ()
+    review: float = 0.0
+    rests_at: float = np.inf
+    until: float = np.inf
+    uses_state: bool = False
+
+
+def constant(u: Array) -> Controller:
+    return Controller(
+        lambda _, x: u if x.ndim == 1 else np.broadcast_to(u, (*x.shape[:-1], len(u)))
+    )
+
+
+def controller_for(problem: Problem, policy: Any) -> Controller:
+    """`policy` is None (the constant controls), a rule or its name, or a plan or feedback rule."""
+    if policy is None:
+        return constant(Numbers.of(problem).u)
+    if isinstance(policy, Controller):
+        return policy
+    if hasattr(policy, "controller"):
+        for kind in ("states", "controls"):
+            ours, theirs = (tuple(getattr(p.model, kind)) for p in (problem, policy.problem))
+            if ours != theirs:
+                cause = f"it is for the {kind} {', '.join(theirs)}, not {', '.join(ours)}"
+                raise InputError(cause, "plan")
+        return policy.controller()
+    if isinstance(policy, str):
+        if policy not in problem.plans:
+            raise InputError(unknown("plan", policy, problem.plans), "plan")
+        return _following(problem, problem.plans[policy])
+    if isinstance(policy, Mapping):
+        return _following(problem, Rule.of(policy, problem.model, "plan"))
+    raise InputError(f"expected a rule, its name or a plan, found {type(policy).__name__}", "plan")
+
+
+def _following(problem: Problem, rule: Rule) -> Controller:
+    """A rule's controls, kept within their bounds. Those it leaves out stay constant."""
+    system, numbers = System.of(problem), Numbers.of(problem)
+    formulas = [
+        system.sx(rule.controls[name]) if name in rule.controls else level
+        for name, level in zip(system.controls, numbers.u.tolist(), strict=True)
+    ]
+    kernel = Kernel([system.t, system.x, system.p], [column(formulas)])
+    names = {name for formula in rule.controls.values() for name in formula.names}
+
+    def decide(t: float, x: Array) -> Array:
+        return kernel(t, x, numbers.p)[0].clip(numbers.u_min, numbers.u_max)
+
+    uses_state = not names.isdisjoint(system.states)
+    return Controller(decide, (), rule.review, uses_state=uses_state)

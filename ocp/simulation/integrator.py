@@ -1,0 +1,183 @@
+"""Integrate a problem under a controller: stiff-safe, and never below zero."""
+
+import warnings
+from bisect import bisect_right
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import LSODA
+from scipy.optimize import brentq
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array, Kernel
+from ocp.core.system import System, built_once, undefined
+from ocp.simulation.controllers import Controller
+
+MOST_STEPS = 400_000
+_TOLERANCE = 1e-11
+
+
+class Stalled(Exception):
+    """The run cannot go on; the message says why."""
+
+
+class Run:
+    """A trajectory that can be extended. A row of `rows` is (x, value so far, catch so far).
+
+    A stock that reaches zero stays there unless something restocks it, and the controls that
+    would take it lower are cut back to what it can give.
+    """
+
+    def __init__(self, flow: Flow, controller: Controller, start: Array | None = None) -> None:
+        self.flow, self.controller, n = flow, controller, flow.n
+        x0 = flow.numbers.x0 if start is None else start
+        self.t, self.rows = [0.0], [np.r_[x0, 0.0, np.zeros(n)]]
+        self.pieces: list[Callable[[float], Array]] = []
+        self.decisions: list[Array | None] = []
+        self.lost: dict[int, float] = {}
+        self._held: Array | None = None
+        self._resting = False
+        self._kernel = _rates(flow.system)
+        # A stock may fall by many orders of magnitude and recover, so its error is relative.
+        tiny = np.where(flow.system.stays_at_zero & ~flow.signed, 1e-24, 1e-13) * flow.scale
+        earning = np.nan_to_num(
+            abs(flow.accounts(x0, np.nan_to_num(flow.numbers.u_max, posinf=1))[2])
+        )
+        worth = 1e-12 * np.clip(earning / flow.pace, 1e-9, 1e30)
+        self._floor = np.r_[tiny, worth, 1e-12 * flow.scale]
+
+    @property
+    def x(self) -> Array:
+        return self.rows[-1][: self.flow.n]
+
+    def at(self, t: float) -> Array:
+        """The row at any time so far."""
+        row = self.pieces[self._step(t)](t) if self.pieces else self.rows[0].copy()
+        row[: self.flow.n] = np.where(
+            self.flow.signed, row[: self.flow.n], row[: self.flow.n].clip(0)
+        )
+        return row
+
+    def controls(self, t: float, x: Array) -> Array:
+        """The controls in force at `t`."""
+        held = self.decisions[self._step(t)] if self.decisions else None
+        return self._affordable(t, x, self.controller.decide(t, x) if held is None else held)
+
+    def _step(self, t: float) -> int:
+        return min(max(bisect_right(self.t, t) - 1, 0), len(self.pieces) - 1)
+
+    def advance(self, end: float) -> "Run":
+        controller = self.controller
+        while (now := self.t[-1]) < end:
+            stop = min([end, *(time for time in controller.switches if time > now)])
+            if controller.review:
+                turn = np.floor(now / controller.review + 1e-9)
+                stop = min(stop, (turn + 1) * controller.review)
+                if self._held is None or abs(now / controller.review - turn) < 1e-9:
+                    self._held = controller.decide(now, self.x)
+            if now >= controller.rests_at and not self._resting:
+                # Rounding would grow around an unstable steady state; a manager would trim it.
+                drift = self.flow(self.x, controller.decide(now, self.x), now)[0]
+                self._resting = bool(
+                    (np.abs(drift) < 1e-5 * self.flow.pace * self.flow.scale).all()
+                )
+            self._integrate(stop)
+        return self
+
+    def _integrate(self, stop: float) -> None:
+        """Step until `stop`, or until a stock runs out."""
+        n, start = self.flow.n, self.t[-1]
+        if stop - start < 1e-13 * stop:
+            return self._record(stop, self.rows[-1], lambda _, row=self.rows[-1]: row.copy())  # type: ignore[misc]
+        # Just before a switch the earlier control still applies.
+        latest = stop - 1e-12 * (stop - start)
+
+        def rates(t: float, row: Array) -> Array:
+            return self._rates(min(t, latest), row[:n])
+
+        solver = LSODA(rates, start, self.rows[-1], stop, rtol=_TOLERANCE, atol=self._floor)
+        crawl = 0
+        while solver.status == "running":
+            with warnings.catch_warnings(action="ignore"):
+                solver.step()
+            crawl = crawl + 1 if solver.t - self.t[-1] < 1e-7 / self.flow.pace else 0
+            if solver.status == "failed" or crawl > 2000 or not np.abs(solver.y).max() < 1e150:
+                raise Stalled(self._diagnosis(solver.y))
+            if len(self.t) > MOST_STEPS:
+                raise Stalled(f"the run passed {MOST_STEPS:,} steps at t = {solver.t:.6g}")
+            if solver.t == self.t[-1]:
+                continue
+            dense, row = solver.dense_output(), solver.y.copy()
+            below = (row[:n] < 0) & ~self.flow.signed
+            crossed = np.flatnonzero(below & (self.x > 0))
+            if len(crossed):
+                t, i = min((self._crossing(dense, i, solver.t), int(i)) for i in crossed)
+                row = dense(t)
+                row[:n][below & (row[:n] < 0)] = row[i] = 0.0
+                self.lost.setdefault(i, t)
+                return self._record(t, row, dense)
+            row[:n][below] = 0.0
+            self._record(solver.t, row, dense)
+        return None
+
+    def _crossing(self, dense: Callable[[float], Array], i: int, end: float) -> float:
+        if dense(self.t[-1])[i] <= 0 or dense(end)[i] >= 0:
+            return end
+        return brentq(lambda t: dense(t)[i], self.t[-1], end, xtol=1e-15 * end)
+
+    def _record(self, t: float, row: Array, piece: Callable[[float], Array]) -> None:
+        self.t.append(t)
+        self.rows.append(row)
+        self.pieces.append(piece)
+        self.decisions.append(self._held)
+
+    def _rates(self, t: float, x: Array) -> Array:
+        flow = self.flow
+        inside = np.maximum(x, flow.floor)
+        u = self.controller.decide(t, inside) if self._held is None else self._held
+        # Only a stock that has already run out is held at zero: the others must cross it.
+        empty = (x <= 0) & (self.x <= 0) & ~flow.signed
+        if any_empty := empty.any():
+            u = self._affordable(t, x, u)
+        (rates,) = self._kernel(t, inside, u, flow.numbers.p, flow.problem.discount)
+        if any_empty:
+            stuck = empty & ((rates[: flow.n] < 0) | flow.system.stays_at_zero)
+            rates[: flow.n][stuck] = 0.0
+        if self._resting:
+            rates[: flow.n] = 0.0
+        return rates
+
+    def _affordable(self, t: float, x: Array, u: Array) -> Array:
+        """`u`, with the controls that drain an empty stock cut back until they no longer do."""
+        flow = self.flow
+        for i in np.flatnonzero((x <= 0) & ~flow.signed & ~flow.system.stays_at_zero):
+            f, _, f_u = flow(x, u, t)
+            if f[i] < 0 and (drains := f_u[i] * u < 0).any():
+                spared = flow(x, np.where(drains, 0.0, u), t)[0][i]
+                u = np.where(drains, u * max(spared, 0) / (max(spared, 0) - f[i]), u)
+        return u
+
+    def _diagnosis(self, row: Array) -> str:
+        t, flow = self.t[-1], self.flow
+        u = self.controller.decide(t, self.x)
+        if not np.isfinite(u).all():
+            return f"the rule gives no finite control at t = {t:.6g}"
+        ahead = self.x + 1e-6 / flow.pace * np.nan_to_num(flow(self.x, u, t)[0])
+        for time, x in ((t, self.x), (t + 1e-6 / flow.pace, ahead), (t, row[: flow.n])):
+            if fault := undefined(
+                flow.problem.replace(terminal=None), time, np.maximum(x, flow.floor), u
+            ):
+                return fault
+        if (grown := np.abs(self.x) / flow.scale).max() > 1e6:
+            return f"{flow.system.states[grown.argmax()]} grows without bound near t = {t:.6g}"
+        if self.controller.uses_state and not self.controller.review:
+            return f"the rule switches without end at t = {t:.6g}; give it a review time"
+        return f"the equations cannot be integrated past t = {t:.6g}"
+
+
+@built_once
+def _rates(system: System) -> Kernel:
+    discount = ca.SX.sym("discount")
+    earned = ca.exp(-discount * system.t) * system.running
+    return Kernel([*system.arguments, discount], [ca.vertcat(system.f, earned, system.catch)])

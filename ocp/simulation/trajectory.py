@@ -1,0 +1,217 @@
+"""One deterministic trajectory, and what it earns."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from ocp.core.display import Alert, Block, Table, show
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array
+from ocp.core.named import Named, by_name
+from ocp.core.problem import Problem
+from ocp.files.result import Result, rows_of
+from ocp.simulation.attractor import Attractor, settle
+from ocp.simulation.controllers import Controller
+from ocp.simulation.integrator import Run, Stalled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# An endless run is valued until the discount factor is exp(-ENDLESS).
+ENDLESS = 24.0
+# A stock below this share of its starting size counts as lost.
+LOST = 1e-6
+_MOST_SAMPLES = 4000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Result):
+    """The stocks under one policy, at the times `t`.
+
+    Attributes
+    ----------
+    value
+        The objective, or None without one or if the run stopped early (see `reason`).
+    catch
+        The total harvest; None over an endless horizon.
+    lowest
+        Each stock's least value.
+    settling_time
+        The last time at which any state is over 1% from where it ends up.
+    lost
+        When each stock that dies out falls below a millionth of its starting size.
+    broken
+        The bounds, constraints and targets that the run does not keep.
+    attractor
+        Where the run ends up if it is continued.
+    """
+
+    problem: Problem
+    t: Array
+    states: Named[Array]
+    controls: Named[Array]
+    value: float | None
+    catch: float | None
+    lowest: Named[float]
+    settling_time: float | None
+    lost: Named[float]
+    broken: tuple[str, ...]
+    attractor: Attractor | None
+    reason: str = ""
+    notes: tuple[str, ...] = ()
+
+    def plot(self) -> "Figure":
+        """Stocks and controls over time."""
+        from ocp.plots.trajectory import plot_trajectory
+
+        return plot_trajectory(self)
+
+    @property
+    def flags(self) -> list[str]:
+        lost = [f"loses {name} at t = {show(t, 4)}" for name, t in self.lost.items()]
+        return [*lost, *(f"breaks {name}" for name in self.broken)]
+
+    def outline(self) -> Iterator[Block]:
+        yield self.problem.title
+        yield from map(Alert, filter(None, [self.reason, *self.notes, "; ".join(self.flags)]))
+        totals = {"value": self.value, "catch": self.catch, "settling time": self.settling_time}
+        known = {name: total for name, total in totals.items() if total is not None}
+        yield f"From t = 0 to {show(self.t[-1])}: {show(known)}".removesuffix(": ")
+        if self.attractor:
+            yield f"In the long run: {self.attractor}"
+        rows = [(x, v[0], self.lowest[x], v.max(), v[-1]) for x, v in self.states.items()]
+        yield Table("Stocks", ("state", "start", "lowest", "highest", "end"), rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "problem"}
+        return {"kind": "trajectory", "title": self.problem.title, **own}
+
+    def records(self) -> Iterable[dict[str, Any]]:
+        return rows_of({"t": self.t, **self.states, **self.controls})
+
+
+def follow(problem: Problem, controller: Controller, *, onwards: bool = True) -> Trajectory:
+    """Run `problem` under `controller`; with `onwards`, also past its horizon to an attractor."""
+    flow, horizon = Flow(problem), end_of(problem, controller)
+    endless = horizon == math.inf
+    end = (ENDLESS / problem.discount if problem.discount else 0.0) if endless else horizon
+    run, reason = Run(flow, controller), ""
+    with np.errstate(all="ignore"):
+        try:
+            run.advance(min(end, controller.until))
+        except Stalled as stall:
+            reason = str(stall)
+            if "review time" in reason:
+                # A rule that slides along its threshold is the limit of ever quicker reviews.
+                review = min(0.02 / flow.pace, (end or np.inf) / 500)
+                sampled = follow(problem, replace(controller, review=review), onwards=False)
+                note = f"The rule switches without end, so it is reviewed every {show(review, 3)}."
+                return replace(sampled, notes=(note,))
+        valued = run.t[-1]
+        attractor = settle(run) if (onwards or endless) and not reason else None
+        shown = run.t[-1] if endless else valued
+        t = _sample_times(run, shown)
+        x = np.array([run.at(time)[: flow.n] for time in t])
+        u = np.array([run.controls(*point) for point in zip(t, x, strict=True)])
+        u = u.reshape(len(t), flow.m)
+
+        last = run.at(valued)
+        _, _, running, terminal, slack = flow.accounts(x, u, t[:, None])
+        rest = terminal[-1, 0]
+        if endless and problem.discount:
+            late = (t >= 0.8 * valued) & (t <= valued)
+            rest = running[late, 0].mean() / problem.discount if late.any() else 0.0
+        value = problem.sense * float(last[flow.n] + math.exp(-problem.discount * valued) * rest)
+        priced = (problem.running or problem.terminal) and valued and not reason
+        goal = x[-1]
+        if endless:
+            steady = attractor and attractor.kind == "equilibrium" and attractor.state
+            goal = np.array(list(steady.values())) if steady else np.full(flow.n, np.nan)
+
+    states = flow.system.states
+    return Trajectory(
+        problem,
+        t,
+        Named(zip(states, x.T, strict=True)),
+        Named(zip(flow.system.controls, u.T, strict=True)),
+        value if priced and problem.horizon else None,
+        None if endless or not problem.model.catch else float(last[flow.n + 1 :].sum()),
+        by_name(states, np.fmin([_least(run, t, x, i) for i in range(flow.n)], goal)),
+        _settling_time(run, t, x, goal),
+        _lost(run, t, x, goal),
+        _broken(flow, x, slack, finished=not endless),
+        attractor,
+        reason,
+    )
+
+
+def end_of(problem: Problem, controller: Controller) -> float:
+    """The horizon. Where it is free, the plan's own, or else the latest."""
+    if isinstance(problem.horizon, tuple):
+        return min(controller.until, problem.horizon[1])
+    return problem.horizon or math.inf
+
+
+def _sample_times(run: Run, end: float) -> Array:
+    """The integrator's own steps, filled in where they are long, and both sides of each jump."""
+    steps = np.array([t for t in run.t if t < end] + [end])
+    jumps = np.array([t for t in run.controller.switches if t < end])
+    if run.controller.review and end / run.controller.review < _MOST_SAMPLES / 2:
+        jumps = np.arange(run.controller.review, end, run.controller.review)
+    kept = steps[:: math.ceil(len(steps) / _MOST_SAMPLES)]
+    return np.unique(np.r_[kept, np.linspace(0, end, 201), jumps, jumps * (1 - 1e-10)])
+
+
+def _least(run: Run, t: Array, x: Array, i: int) -> float:
+    k = int(x[:, i].argmin())
+    around = t[max(k - 1, 0)], t[min(k + 1, len(t) - 1)]
+    found = minimize_scalar(lambda time: run.at(time)[i], bounds=around, method="bounded")
+    return min(x[k, i], found.fun)
+
+
+def _settling_time(run: Run, t: Array, x: Array, goal: Array) -> float | None:
+    # A state that ends at zero is measured against its starting size.
+    band = 0.01 * np.where(np.abs(goal) > LOST * run.flow.scale, np.abs(goal), run.flow.scale)
+
+    def excess(time: float) -> float:
+        return float((np.abs(run.at(time)[: len(goal)] - goal) / band).max() - 1)
+
+    outside = np.flatnonzero(~(np.abs(x - goal) <= band).all(axis=1))
+    if not len(outside):
+        return 0.0
+    return brentq(excess, *t[outside[-1] :][:2]) if outside[-1] < len(t) - 1 else None
+
+
+def _lost(run: Run, t: Array, x: Array, goal: Array) -> Named[float]:
+    flow, lost = run.flow, {}
+    low = x < LOST * flow.scale
+    ends_low = low[-1] | (goal < LOST * flow.scale)
+    for i in np.flatnonzero(~flow.signed & ~low[0] & ends_low):
+        since = t[min(np.flatnonzero(~low[:, i])[-1] + 1, len(t) - 1)]
+        emptied = run.lost.get(int(i), np.inf)
+        # Where a stock really hits zero, that time is the one to give.
+        soon = since - 1 / flow.pace <= emptied <= since + 1 / flow.pace
+        lost[flow.system.states[i]] = float(emptied if soon else since)
+    return Named(lost)
+
+
+def _broken(flow: Flow, x: Array, slack: Array, *, finished: bool) -> tuple[str, ...]:
+    problem, numbers, margin = flow.problem, flow.numbers, 1e-5 * flow.scale
+    names = []
+    for i, name in enumerate(flow.system.states):
+        target = problem.final.get(name) if finished else None
+        faults = {
+            "min": x[:, i].min() < numbers.x_min[i] - margin[i],
+            "max": x[:, i].max() > numbers.x_max[i] + margin[i],
+            "final": isinstance(target, float) and abs(x[-1, i] - target) > 10 * margin[i],
+        }
+        names += [f"{name}.{part}" for part, fault in faults.items() if fault]
+    # A constraint's size is judged from how much it moves with the stocks and controls.
+    probe = flow.accounts(0.5 * flow.scale, 0 * numbers.u)[4]
+    size = np.fmax(np.abs(slack).max(axis=0), np.abs(probe))
+    hit = slack.min(axis=0) < -1e-5 * size
+    return (*names, *(name for name, h in zip(flow.system.constraints, hit, strict=True) if h))

@@ -1,0 +1,1 @@
+"""Equilibria, and the reference points of harvesting among them."""

@@ -1,0 +1,178 @@
+"""The reference points of a fishery: bionomic, MSY, MSTY, MEY and the golden rule."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.core.display import Block, Table
+from ocp.core.errors import InputError
+from ocp.core.flow import Flow
+from ocp.core.kernel import split
+from ocp.core.named import Named
+from ocp.core.problem import Problem
+from ocp.files.result import Result
+from ocp.steady.bionomic import bionomic
+from ocp.steady.golden import GoldenRule, golden_rule
+from ocp.steady.manifold import Sample, sample
+from ocp.steady.optimum import Optimum, maximize
+from ocp.steady.points import Point
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Benchmarks(Result):
+    """Steady states to judge a plan by, all within the control bounds.
+
+    Attributes
+    ----------
+    bionomic
+        Open access: every fleet fishes, and earns no rent.
+    golden_rule
+        The steady states of the discounted problem, the best first.
+    msy
+        For each harvested state, its largest steady catch, other fleets idle.
+    msty, mey
+        The largest steady total catch, and the largest steady rent.
+    """
+
+    problem: Problem
+    bionomic: tuple[Point, ...] = ()
+    golden_rule: tuple[GoldenRule, ...] = ()
+    msy: Named[Optimum] = field(default_factory=Named)
+    msty: Optimum = field(default_factory=Optimum)
+    mey: Optimum = field(default_factory=Optimum)
+    notes: tuple[str, ...] = ()
+
+    def plot(self) -> "Figure":
+        """Steady yield, rent and stocks against effort, with these points marked."""
+        from ocp.plots.benchmarks import plot_benchmarks
+
+        return plot_benchmarks(self)
+
+    @property
+    def optima(self) -> dict[str, Optimum]:
+        """MSY, MSTY and MEY by their labels. With one harvested stock, MSTY is its MSY."""
+        if len(self.msy) == 1:
+            return {"MSY": self.msty, "MEY": self.mey}
+        msy = {f"MSY of {name}": optimum for name, optimum in self.msy.items()}
+        return {**msy, "MSTY": self.msty, "MEY": self.mey}
+
+    def labelled(self) -> Iterator[tuple[str, Point]]:
+        """Every point that exists, with what it is."""
+        yield from (("golden rule", point) for point in self.golden_rule)
+        yield from (("bionomic", point) for point in self.bionomic)
+        for label, optimum in self.optima.items():
+            if optimum.point:
+                yield label, optimum.point
+            if optimum.best_stable:
+                yield f"{label}, best stable", optimum.best_stable
+
+    def outline(self) -> Iterator[Block]:
+        yield self.problem.title
+        yield from self.tables()
+
+    def tables(self) -> Iterator[Block]:
+        model = self.problem.model
+        rows = [
+            (
+                label,
+                *point.x,
+                *point.u,
+                point.catch,
+                _rent(label, point),
+                point.character,
+                _remark(point),
+            )
+            for label, point in self.labelled()
+        ]
+        if rows:
+            header = ("", *model.states, *model.controls, "catch", "rent", "at fixed effort", "")
+            yield Table("Benchmarks", header, rows)
+        for label, optimum in self.optima.items():
+            if optimum.reason:
+                yield f"{label}{'' if optimum.exists else ' does not exist'}: {optimum.reason}."
+        yield from self.notes
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "problem"}
+        return {"kind": "benchmarks", "title": self.problem.title, **own}
+
+    def records(self) -> Iterable[dict[str, Any]]:
+        return ({"benchmark": label, **vars(point)} for label, point in self.labelled())
+
+    @classmethod
+    def from_dict(cls, problem: Problem, document: dict[str, Any]) -> "Benchmarks":
+        return cls(
+            problem,
+            tuple(map(Point.from_dict, document["bionomic"])),
+            tuple(map(GoldenRule.from_dict, document["golden_rule"])),
+            Named((name, Optimum.from_dict(item)) for name, item in document["msy"].items()),
+            Optimum.from_dict(document["msty"]),
+            Optimum.from_dict(document["mey"]),
+            tuple(document["notes"]),
+        )
+
+
+def _rent(label: str, point: Point) -> float | None:
+    """A rent that is zero by definition is shown without its rounding error."""
+    return point.rent and round(point.rent, 9) if label == "bionomic" else point.rent
+
+
+def _remark(point: Point) -> str:
+    if not isinstance(point, GoldenRule):
+        return ""
+    return "a plan can settle here" if point.can_settle else "no plan settles here"
+
+
+def benchmarks(problem: Problem) -> Benchmarks:
+    """The reference points of `problem`. Those that need a catch or a rent say if it has none."""
+    flow = Flow(problem).require_autonomous()
+    if not flow.m:
+        raise InputError("benchmarks compare levels of a control; add one", "controls")
+    system, numbers, notes = flow.system, flow.numbers, []
+    seeds, picks = sample(flow, numbers.u_max), np.eye(flow.n + 1)
+
+    msy, msty = {}, Optimum(reason="the model has no catch")
+    if system.uses_time(system.catch):
+        msty = Optimum(reason="the catch depends on time")
+    elif problem.model.catch:
+        msty = maximize(flow, seeds, picks[:-1].sum(axis=0), numbers.u_max, "catch")
+        for name in problem.model.catch:
+            i = system.states.index(name)
+            takes = np.array([ca.depends_on(system.catch[i], u) for u in split(system.u)])
+            # Where no control takes the stock directly, they all act through the fleet.
+            idle = ~takes & takes.any()
+            high = np.where(idle, numbers.u, numbers.u_max)
+            high = np.where(idle & np.isfinite(numbers.u_min), numbers.u_min, high)
+            if not idle.any() and len(problem.model.catch) == 1:
+                msy[name] = msty
+            else:
+                own = sample(flow, high, 120) if idle.any() else seeds
+                msy[name] = maximize(flow, own, picks[i], high, "catch")
+
+    open_access: tuple[Point, ...] = ()
+    mey = Optimum(reason="the rent depends on time" if problem.rent else "there is no rent")
+    if problem.rent and not system.uses_time(system.rent):
+        mey = maximize(flow, seeds, picks[-1], numbers.u_max, "rent")
+        if not (open_access := bionomic(flow, seeds)):
+            notes.append("No bionomic equilibrium has every fleet fishing within its bounds.")
+    golden = steady_optima(flow, seeds)
+    return Benchmarks(problem, open_access, golden, Named(msy), msty, mey, tuple(notes))
+
+
+def steady_optima(flow: Flow, seeds: Sample | None = None) -> tuple[GoldenRule, ...]:
+    """The golden-rule points, if the problem has an objective and does not depend on time."""
+    system = flow.system
+    if not flow.problem.running or system.uses_time(system.f, system.running, system.slack):
+        return ()
+    return golden_rule(flow, sample(flow, flow.numbers.u_max, 90) if seeds is None else seeds)
+
+
+def golden_target(points: Iterable[GoldenRule], flow: Flow) -> GoldenRule | None:
+    """What `final = "optimal"` means: the best point that keeps every species."""
+    return next((p for p in points if (flow.signed | (p.x > 0)).all()), None)

@@ -1,0 +1,58 @@
+"""Open access: the steady states at which every fleet just breaks even."""
+
+import casadi as ca
+import numpy as np
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array, Kernel, column, jacobian, split
+from ocp.core.roots import distinct, newton
+from ocp.core.system import System, built_once
+from ocp.steady.manifold import Sample, effort_scale
+from ocp.steady.points import Point, point_at
+from ocp.steady.search import find_equilibria, per_head
+
+
+def bionomic(flow: Flow, seeds: Sample) -> tuple[Point, ...]:
+    if not len(seeds.x):
+        return ()
+    n, numbers, effort = flow.n, flow.numbers, effort_scale(flow)
+    rent, disturbed = (np.abs(flow.accounts(f * seeds.x, seeds.u)[1]).max() for f in (1, 1.1))
+    if rent <= 1e-9 * disturbed:
+        # Effort is a state that follows the rent, so every interior equilibrium breaks even.
+        inside = [x for x, _ in find_equilibria(flow) if (flow.signed | (x > 0)).all()]
+        return tuple(point_at(flow, x, numbers.u) for x in inside)
+
+    def equations(points: Array, _: Array) -> tuple[Array, Array]:
+        (x, stretch), u = flow.unfold(points[:, :n]), points[:, n:] * effort
+        rate, by_level, by_u = per_head(flow, points[:, :n], np.ones(x.shape, bool), u)
+        margin, slope = _margins(flow.system)(0, x, u, numbers.p)
+        top = np.concatenate([by_level, by_u * effort], axis=2)
+        slope *= np.hstack([stretch, np.broadcast_to(effort, u.shape)])[:, None]
+        return np.hstack([rate, margin]), np.concatenate([top, slope], axis=1)
+
+    roots, _ = newton(
+        equations, np.hstack([flow.fold(seeds.x), seeds.u / effort])[:100], iterations=30
+    )
+    u = roots[:, n:] * effort
+    allowed = (u > 1e-9 * effort) & (u >= numbers.u_min) & (u <= numbers.u_max)
+    roots = roots[allowed.all(axis=1) & (np.abs(roots[:, :n]) < 25).all(axis=1)]
+    roots = roots[distinct(roots)]
+    # Identical fleets can share the effort in any way; one such split is enough.
+    roots = roots[distinct(roots[:, :n])]
+    roots = roots[np.argsort(roots[:, n:].sum(axis=1))]
+    return tuple(point_at(flow, flow.unfold(root[:n])[0], root[n:] * effort) for root in roots)
+
+
+@built_once
+def _margins(system: System) -> Kernel:
+    """Each fleet's rent per unit of its effort: what the rent would lose without it.
+
+    A lone control that catches nothing itself, such as investment, answers for the whole rent.
+    """
+    margins = []
+    for u in split(system.u):
+        indirect = system.u.numel() == 1 and not ca.depends_on(system.catch, u)
+        without = 0 if indirect else ca.substitute(system.rent, u, ca.SX(0))
+        margins.append((system.rent - without) / u)
+    both = ca.vertcat(system.x, system.u)
+    return Kernel(system.arguments, [column(margins), jacobian(column(margins), both)])

@@ -1,0 +1,68 @@
+"""The steady states at which all species persist, over all constant controls."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array
+from ocp.core.roots import newton, spread
+from ocp.steady.search import per_head, scattered
+
+
+class Sample(NamedTuple):
+    """Steady states, one to a row."""
+
+    x: Array
+    u: Array
+
+
+def effort_scale(flow: Flow) -> Array:
+    """A typical size for each control: its bound, or else one that matches the stocks' pace."""
+    bounds = np.abs([flow.numbers.u_min, flow.numbers.u_max])
+    with np.errstate(all="ignore"):
+        grip = np.abs(flow(flow.scale)[2] / flow.scale[:, None]).max(axis=0, initial=0.0)
+        natural = np.where(np.isfinite(flow.pace / grip) & (grip < np.inf), flow.pace / grip, 1.0)
+    return np.where(
+        bounds.max(axis=0, initial=0) > 0,
+        np.minimum(bounds.max(axis=0, initial=0), 3 * natural),
+        1.0,
+    )
+
+
+def control_chart(flow: Flow, high: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """A map from the real line onto each control's range, up to `high`; and its derivative."""
+    low, scale = flow.numbers.u_min, effort_scale(flow)
+
+    def chart(v: Array) -> tuple[Array, Array]:
+        grown = scale * np.exp(v)
+        share = 1 / (1 + grown / (high - low + 1e-300))
+        ends = np.isfinite(low), np.isfinite(high)
+        u = np.select(ends, [low + grown * share, high - grown], scale * np.sinh(v))
+        return u, np.select(ends, [grown * share**2, -grown], scale * np.cosh(v))
+
+    return chart
+
+
+def sample(flow: Flow, high: Array, count: int = 240) -> Sample:
+    """Scattered coexistence states with controls up to `high`.
+
+    The controls move with the states in Newton's method, so even a thin range is found.
+    """
+    n, chart = flow.n, control_chart(flow, high)
+
+    def equations(points: Array, _: Array) -> tuple[Array, Array]:
+        u, stretch = chart(points[:, n:])
+        rate, by_level, by_u = per_head(flow, points[:, :n], np.ones((len(u), n), bool), u)
+        return rate, np.concatenate([by_level, by_u * stretch[:, None]], axis=2)
+
+    starts = np.hstack([scattered(count, n), 8 * spread(count, n + 1 + flow.m)[:, n + 1 :] - 5])
+    roots, _ = newton(equations, starts, iterations=35)
+    roots = roots[(np.abs(roots[:, :n]) < 25).all(axis=1)]
+    with np.errstate(all="ignore"):
+        x, u = flow.unfold(roots[:, :n])[0], chart(roots[:, n:])[0]
+        real = (
+            np.abs(flow(x, u)[0]) <= 1e-7 * flow.pace * np.where(flow.signed, flow.scale, x)
+        ).all(axis=1)
+    return Sample(x[real], u[real])

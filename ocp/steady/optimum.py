@@ -1,0 +1,162 @@
+"""The steady state with the largest catch or rent, among those where all species persist."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array, column
+from ocp.core.roots import distinct
+from ocp.core.solvers import ipopt, optimize
+from ocp.core.system import System, built_once
+from ocp.steady.manifold import Sample, effort_scale
+from ocp.steady.points import Point, point_at
+
+# Relative to its usual size, a stock at the first is lost and at the second is unbounded.
+_LEAST, _MOST = 1e-8, 1e7
+_HURWITZ_UP_TO = 7
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best steady `point`, or the `reason` why there is none.
+
+    If the point is not stable, `best_stable` is the best one that is.
+    """
+
+    point: Point | None = None
+    best_stable: Point | None = None
+    reason: str = ""
+
+    @property
+    def exists(self) -> bool:
+        return self.point is not None
+
+    def to_dict(self) -> dict[str, Any]:
+        rest = {"reason": self.reason, "best_stable": self.best_stable}
+        return {"exists": self.exists, **(vars(self.point) if self.point else {})} | {
+            name: value for name, value in rest.items() if value
+        }
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> "Optimum":
+        point = Point.from_dict(document) if document["exists"] else None
+        stable = document.get("best_stable")
+        return cls(point, stable and Point.from_dict(stable), document.get("reason", ""))
+
+
+def maximize(flow: Flow, seeds: Sample, weights: Array, high: Array, what: str) -> Optimum:
+    """Maximize `weights`·(catch of each state, rent), with the controls at most `high`."""
+    if not len(seeds.x):
+        return Optimum(reason="no steady state within the control bounds keeps every species")
+    search = _Search(flow, seeds, weights, high)
+    if np.abs(search.values).max() <= 1e-9 * search.gross:
+        return Optimum(reason=f"the {what} is zero in every steady state")
+    found = search.best(np.ones(len(seeds.x), bool), stable=False)
+    if found is None:
+        return Optimum(reason=f"the search for the largest {what} did not converge")
+    x, u = found
+    states = np.array(flow.system.states)
+    if (lost := ~flow.signed & (x < 100 * _LEAST * search.stock)).any():
+        return Optimum(reason=f"the {what} keeps rising until {' and '.join(states[lost])} is lost")
+    if np.abs(np.r_[x / search.stock, u / search.effort]).max() > _MOST / 1e3:
+        return Optimum(reason=f"the {what} keeps rising as the stocks or efforts grow without end")
+    point = point_at(flow, x, u)
+    if point.stability == "stable":
+        return Optimum(point)
+
+    stable = np.linalg.eigvals(np.nan_to_num(flow(*seeds)[1])).real.max(axis=1) < -1e-7 * flow.pace
+    if not stable.any():
+        return Optimum(point, reason="no stable steady state keeps every species")
+    edge = search.best(stable, stable=True) if flow.n <= _HURWITZ_UP_TO else None
+    if edge and (safe := point_at(flow, *edge)).stability == "stable":
+        if (flow.signed | (safe.x > 100 * _LEAST * search.stock)).all():
+            return Optimum(point, safe)
+        return Optimum(
+            point, reason=f"among stable states the {what} rises until a species is lost"
+        )
+    k = np.where(stable, search.values, -np.inf).argmax()
+    reason = "the best stable state is the best of a sample"
+    return Optimum(point, point_at(flow, seeds.x[k], seeds.u[k]), reason)
+
+
+class _Search:
+    def __init__(self, flow: Flow, seeds: Sample, weights: Array, high: Array) -> None:
+        self.flow, self.seeds, self.weights, self.high = flow, seeds, weights, high
+        self.values = np.nan_to_num(self.worth(*seeds), nan=-1e300)
+        # The size of the terms that may cancel in the objective.
+        self.gross = np.abs(np.nan_to_num(self.worth(1.1 * seeds.x, seeds.u))).max()
+        self.stock = np.maximum(
+            np.sort(np.abs(seeds.x), axis=0)[len(seeds.x) * 3 // 4], 1e-9 * flow.scale
+        )
+        self.effort = effort_scale(flow)
+
+    def worth(self, x: Array, u: Array) -> Array:
+        return np.concatenate(self.flow.accounts(x, u)[:2], axis=-1) @ self.weights
+
+    def best(self, allowed: Array, *, stable: bool) -> tuple[Array, Array] | None:
+        """Polish the best few of the allowed seeds that lie well apart."""
+        flow, n, low = self.flow, self.flow.n, self.flow.numbers.u_min
+        order = np.flatnonzero(allowed)[np.argsort(-self.values[allowed])]
+        units = np.r_[self.stock, self.effort]
+        starts = np.hstack(self.seeds)[order] / units
+        size = max(abs(self.values[order[0]]), 1e-3 * self.gross)
+        lower = np.r_[np.where(flow.signed, -_MOST, _LEAST), np.maximum(low / self.effort, -_MOST)]
+        upper = np.r_[np.full(n, _MOST), np.minimum(self.high / self.effort, _MOST)]
+        solver = _solver(flow.system, tuple(flow.signed.tolist()), stable)
+        given = np.r_[flow.numbers.p, units, self.weights / size, flow.pace]
+        margins = np.r_[np.zeros(n), np.full(n * stable, np.inf)]
+
+        results = []
+        for k in distinct(np.arcsinh(starts), 0.4)[:3]:
+            found, failure = optimize(
+                solver, x0=starts[k], p=given, lbx=lower, ubx=upper, lbg=0, ubg=margins
+            )
+            if not failure or np.abs(found["x"]).max() > _MOST / 1e3:
+                results.append((-found["f"][0], found["x"]))
+        value, point = max(results, key=lambda result: result[0], default=(-np.inf, lower))
+        if value < self.values[order[0]] / size - 1e-5:
+            return None
+        x, u = np.split(point * units, [n])
+        for bound in (low, self.high):
+            u = np.where(np.abs(u - bound) < 1e-8 * self.effort, bound, u)
+        return x, u
+
+
+@built_once
+def _solver(system: System, signed: tuple[bool, ...], stable: bool) -> ca.Function:
+    n = len(system.states)
+    unknowns, units = (ca.SX.sym(name, n + len(system.controls)) for name in ("v", "units"))
+    weights, pace = ca.SX.sym("weights", n + 1), ca.SX.sym("pace")
+    # Per head, the equations still bind a species as it vanishes.
+    heads = [
+        system.x[i] if system.stays_at_zero[i] and not signed[i] else units[i] for i in range(n)
+    ]
+    conditions = [system.f / column(heads) / pace]
+    if stable:
+        conditions += _hurwitz(ca.jacobian(system.f, system.x) / pace + 1e-7 * ca.SX.eye(n))
+    worth = ca.dot(weights, ca.vertcat(system.catch, system.rent))
+    f, g = ca.substitute(
+        [-worth, column(conditions)],
+        [system.t, ca.vertcat(system.x, system.u)],
+        [ca.SX(0), unknowns * units],
+    )
+    nlp = {"x": unknowns, "p": ca.vertcat(system.p, units, weights, pace), "f": f, "g": g}
+    return ipopt(nlp, mu_init=1e-6, tol=1e-12, acceptable_tol=1e-9, max_iter=150, bound_push=1e-9)
+
+
+def _hurwitz(A: ca.SX) -> list[ca.SX]:
+    """Quantities that are all positive exactly where A is stable (Routh and Hurwitz)."""
+    n = A.size1()
+    coefficients, power = [ca.SX(1)], ca.SX.eye(n)
+    for k in range(1, n + 1):  # Faddeev and LeVerrier's characteristic polynomial
+        power = ca.mtimes(A, power)
+        coefficients.append(-ca.trace(power) / k)
+        power += coefficients[-1] * ca.SX.eye(n)
+    table = ca.SX(n, n)
+    for i, j in np.ndindex(n, n):
+        if 0 <= 2 * j - i + 1 <= n:
+            table[i, j] = coefficients[2 * j - i + 1]
+    return [*(ca.det(table[:k, :k]) for k in range(1, n)), coefficients[-1]]

@@ -1,0 +1,124 @@
+"""A steady state, and whether it is stable."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array
+from ocp.core.named import Named, by_name
+from ocp.core.roots import spread
+
+Stability = Literal["stable", "unstable", "saddle", "degenerate"]
+
+
+@dataclass(frozen=True)
+class Point:
+    """A steady state under constant controls.
+
+    `catch` is the total. `shape` is `node` or `focus`. Where the equations have no derivative
+    there are no `eigenvalues`, and `note` says how the point was judged.
+    """
+
+    state: Named[float]
+    controls: Named[float]
+    catch: float
+    rent: float | None
+    stability: Stability
+    shape: Literal["node", "focus"] | None
+    eigenvalues: tuple[complex, ...]
+    note: str
+
+    @property
+    def x(self) -> Array:
+        return np.array(list(self.state.values()))
+
+    @property
+    def u(self) -> Array:
+        return np.array(list(self.controls.values()))
+
+    @property
+    def character(self) -> str:
+        """Such as `stable focus`."""
+        plain = self.stability == "degenerate" or (self.stability, self.shape) == ("saddle", "node")
+        return self.stability if plain or not self.shape else f"{self.stability} {self.shape}"
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> Any:
+        values = {field.name: document[field.name] for field in fields(cls)}
+        values["eigenvalues"] = tuple(complex(e["real"], e["imag"]) for e in values["eigenvalues"])
+        return cls(**{k: Named(v) if isinstance(v, dict) else v for k, v in values.items()})
+
+
+def point_at(flow: Flow, x: Array, u: Array) -> Point:
+    jacobian, note, shape = jacobian_at(flow, x, u), "", None
+    eigenvalues = np.empty(0, dtype=complex)
+    if jacobian is None:
+        stability = _by_trajectories(flow, x, u)
+        note = "not differentiable here; judged by nearby trajectories"
+    else:
+        eigenvalues = np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+        stability = stability_of(eigenvalues, flow.pace)
+        shape = "focus" if (np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)).any() else "node"
+    catch, rent = (float(np.round(term.sum(), 60)) + 0.0 for term in flow.accounts(x, u)[:2])
+    priced = flow.problem.rent and "t" not in flow.problem.rent.names and np.isfinite(rent)
+    return Point(
+        by_name(flow.system.states, x),
+        by_name(flow.system.controls, u),
+        catch,
+        rent if priced else None,
+        stability,
+        shape,  # type: ignore[arg-type]
+        tuple(eigenvalues.tolist()),
+        note,
+    )
+
+
+def stability_of(eigenvalues: Array, pace: float) -> Stability:
+    """One growing direction makes a point unstable, even where another is neutral."""
+    zero = 1e-9 * max(pace, np.abs(eigenvalues).max())
+    grows, decays = eigenvalues.real > zero, eigenvalues.real < -zero
+    if grows.any():
+        return "saddle" if decays.any() else "unstable"
+    return "stable" if decays.all() else "degenerate"
+
+
+def jacobian_at(flow: Flow, x: Array, u: Array) -> Array | None:
+    """∂f/∂x, or None where its limit from inside the orthant is infinite or depends on the way."""
+    absent = (x == 0) & ~flow.signed
+    ways = np.vstack([1e-100 * (0.1 + spread(3, flow.n)), np.full(flow.n, 1e-130)])
+    with np.errstate(all="ignore"):
+        limits = flow(np.where(absent, ways * flow.scale, x), u)[1]
+        relative = limits * flow.scale / flow.scale[:, None]
+        agree = np.ptp(relative, axis=0) < 1e-7 * (flow.pace + np.abs(relative[-1]))
+    return np.where(np.abs(relative[-1]) < 1e-30, 0.0, limits[-1]) if agree.all() else None
+
+
+def _by_trajectories(flow: Flow, x: Array, u: Array) -> Stability:
+    """Start close by in many directions, and see which runs return and which leave."""
+    from ocp.simulation.controllers import constant
+    from ocp.simulation.integrator import Run, Stalled
+
+    radius, eye = 1e-5, np.eye(flow.n)
+    ways = np.vstack([eye, eye + 0.02, 1.02 - eye, 2 * spread(6, flow.n) - 1])
+    ways = np.where((x == 0) & ~flow.signed, np.abs(ways), ways)
+    size = np.where(x != 0, np.abs(x), flow.scale)
+    fates = set()
+    for way in ways[np.abs(ways).max(axis=1) > 0]:
+        run = Run(flow, constant(u), x + radius * size * way / np.abs(way).max())
+        for end in 2.0 ** np.arange(-2, 13) / flow.pace:
+            try:
+                with np.errstate(all="ignore"):
+                    run.advance(end)
+            except Stalled:
+                break
+            distance = np.abs((np.array(run.rows)[:, : flow.n] - x) / size).max(axis=1) / radius
+            if distance.max() > 3000 or distance[-1] < 1e-2:
+                fates.add("leaves" if distance.max() > 3000 else "returns")
+                break
+        else:
+            fates.add("stays")
+    if "leaves" in fates:
+        return "saddle" if "returns" in fates else "unstable"
+    return "stable" if fates == {"returns"} else "degenerate"
