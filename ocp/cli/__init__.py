@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ocp.cli import listing, new, solve
+from ocp.cli import benchmarks, compare, equilibria, listing, new, simulate, solve
 from ocp.cli.streams import BAD_INPUT, INTERRUPTED, say, tell
 from ocp.core.errors import InputError
 
@@ -18,6 +18,10 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("solve")(solve.command)
+app.command("compare")(compare.command)
+app.command("benchmarks")(benchmarks.command)
+app.command("equilibria")(equilibria.command)
+app.command("simulate")(simulate.command)
 app.command("list")(listing.command)
 app.command("new")(new.command)
 

@@ -11,6 +11,7 @@ import typer
 from ocp.core.errors import InputError
 
 if TYPE_CHECKING:
+    from ocp.control.plan import Plan
     from ocp.core.problem import Problem
 
 Result = TypeVar("Result")
@@ -58,6 +59,15 @@ def read_problem(scenario: str, changes: list[str] | None) -> "Problem":
         return problem.replace(settings) if settings else problem
     except InputError as error:
         raise error.in_file("--set") from None
+
+
+def read_plan(file: str) -> "Plan":
+    from ocp.control.plan import Plan
+
+    plan = Plan.load(Path(file).expanduser())
+    if plan.value is None:
+        raise InputError(f"it holds no plan ({plan.status}): {plan.reason}", file=file)
+    return plan
 
 
 def _setting(text: str) -> tuple[str, Any]:

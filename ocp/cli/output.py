@@ -12,9 +12,15 @@ _FIGURES = (".png", ".pdf")
 
 
 def emit(
-    result: Any, json: bool, out: Path | None = None, scenario: str = "", *, answered: bool = True
+    result: Any,
+    json: bool,
+    out: Path | None = None,
+    scenario: str = "",
+    command: str = "",
+    *,
+    answered: bool = True,
 ) -> None:
-    """Print `result`, then save it in `out` under the scenario's name.
+    """Print `result`, then save it in `out` under the scenario's name and the `command`'s.
 
     Printing comes first, so that a full disk does not lose the answer.
     """
@@ -27,7 +33,8 @@ def emit(
 
         say(render(result.outline()))
     if out is not None:
-        written = _save(result, out.expanduser(), Path(scenario).stem, answered=answered)
+        name = Path(scenario).stem + (command and f"-{command}")
+        written = _save(result, out.expanduser(), name, answered=answered)
         tell("Wrote " + ", ".join(map(str, written)))
     if not answered:
         raise typer.Exit(NO_ANSWER)

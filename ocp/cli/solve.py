@@ -25,11 +25,16 @@ def command(
     free_steps: Annotated[
         bool, Option("--free-steps", help="Parametrization: let the step times move.")
     ] = False,
+    no_benchmarks: Annotated[
+        bool, Option("--no-benchmarks", help="Leave out the MSY, MEY and other reference points.")
+    ] = False,
     json: Json = False,
     out: Out = None,
 ) -> None:
     """Find the best harvesting plan, and check it."""
     mesh = {"intervals": intervals, "tolerance": tolerance}
     shape = {"linear": linear, "free_steps": free_steps}
-    plan = call(ocp.solve, scenario, changes, method=method, **mesh, **shape)
+    plan = call(
+        ocp.solve, scenario, changes, method=method, benchmarks=not no_benchmarks, **mesh, **shape
+    )
     emit(plan, json, out, scenario, answered=plan.value is not None)

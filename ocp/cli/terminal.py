@@ -21,7 +21,7 @@ def render(blocks: Iterable[Block]) -> str:
     console = Console(width=_WIDTH, highlight=False)
     # Colour is chosen for standard output, but only `say` may write there.
     console.file = page = io.StringIO()
-    for block in blocks:
+    for block in filter(None, blocks):
         if isinstance(block, Table):
             console.line()
             console.print(_text(block.title, "bold"))

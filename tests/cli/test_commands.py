@@ -47,6 +47,7 @@ def test_flags_reach_the_solver(run, monkeypatch):
     assert seen == {"method": "m", "intervals": 4, "tolerance": 0.1} | {
         "linear": True,
         "free_steps": True,
+        "benchmarks": True,
     }
 
 

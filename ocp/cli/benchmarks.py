@@ -1,0 +1,12 @@
+"""`ocp benchmarks`."""
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Out, Scenario, call
+from ocp.cli.output import emit
+
+
+def command(
+    scenario: Scenario, changes: Changes = None, json: Json = False, out: Out = None
+) -> None:
+    """Find the bionomic, MSY, MSTY, MEY and golden-rule steady states."""
+    emit(call(ocp.benchmarks, scenario, changes), json, out, scenario, "benchmarks")

@@ -1,0 +1,12 @@
+"""`ocp equilibria`."""
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Out, Scenario, call
+from ocp.cli.output import emit
+
+
+def command(
+    scenario: Scenario, changes: Changes = None, json: Json = False, out: Out = None
+) -> None:
+    """List every equilibrium under constant controls, with its stability."""
+    emit(call(ocp.equilibria, scenario, changes), json, out, scenario, "equilibria")

@@ -1,0 +1,39 @@
+"""`ocp simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Out, Scenario, call, read_plan
+from ocp.cli.output import emit
+
+if TYPE_CHECKING:
+    from ocp.simulation.trajectory import Trajectory
+
+
+def command(
+    scenario: Scenario,
+    changes: Changes = None,
+    plan: Annotated[
+        str | None,
+        Option(
+            "--plan",
+            metavar="NAME|FILE",
+            help="A [plans.NAME] rule of the scenario, or a plan saved by `ocp solve --out`.",
+        ),
+    ] = None,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Run the stocks under constant controls, a rule or a saved plan."""
+    run = call(_simulate, scenario, changes, plan=plan)
+    emit(run, json, out, scenario, "simulate", answered=not run.reason)
+
+
+def _simulate(problem: "ocp.Problem", plan: str | None) -> "Trajectory":
+    """A rule's name comes first; whatever else looks like a path is a saved plan."""
+    if plan and plan not in problem.plans and Path(plan).stem != plan:
+        return ocp.simulate(problem, read_plan(plan))
+    return ocp.simulate(problem, plan)
