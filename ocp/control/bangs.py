@@ -15,16 +15,23 @@ from ocp.simulation.controllers import Controller
 
 # Each singular, interior or boundary arc is replaced by at most this many pulses.
 PULSES = 2
+# The search for a constant effort ends when this many starts have led to the best one.
+_AGREEMENT = 4
 
 
 def constants(task: Task, guesses: list[Guess]) -> Iterator[Controller]:
     """The locally best constant controls."""
     steps = first_steps(task, 1)
     scheme = Scheme("radau3", int(np.clip(2 * steps[-1], 60, 300)), patience=80)
+    values = []
     for guess in guesses:
         mesh = transcribe(task, steps, guess, scheme)
         if not mesh.failure:
+            values.append(mesh.value)
             yield _stepped(task, mesh)
+            # The last guesses are the least promising, and much the slowest to converge.
+            if np.isclose(values, max(values), rtol=1e-7, atol=1e-10).sum() >= _AGREEMENT:
+                return
 
 
 def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
@@ -35,7 +42,7 @@ def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
     t = np.linspace(0, end, 400) if not task.endless else first_steps(task, 400)
     times = np.minimum(t * units.time, plan.breaks[-1])
     x = np.stack([plan.state(name)(times) for name in plan.problem.model.states], axis=-1)
-    tried = []
+    tried, found = [], 0
     for pulses, fill in ((PULSES, 0.0), (1, 0.0), (0, 0.0), (0, 1.0)):
         steps, u = _rounded(task, plan, end, pulses, fill)
         if u.tolist() in tried or len(u) > 60:
@@ -46,7 +53,11 @@ def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
         scheme = Scheme("radau3", cells, free_steps=True, patience=150)
         mesh = transcribe(task, steps, Guess(t, x / units.stock, held), scheme, controls=u)
         if not mesh.failure:
+            found += 1
             yield _stepped(task, mesh)
+        # A pulse can shrink to nothing, so the starts without any are only a fallback.
+        if found == 2:
+            return
 
 
 def _rounded(task: Task, plan: Plan, end: float, pulses: int, fill: float) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from ocp.control.solve import solve, with_targets
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.errors import InputError
 from ocp.core.flow import Flow
+from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.problem import Problem
 from ocp.files.result import Result
@@ -104,7 +105,7 @@ def compare(problem: Problem, plans: Mapping[str, Any] | None = None) -> Compari
                 raise InputError(
                     "this is the name of another plan; choose a new one", f"plans.{name}"
                 )
-            entry = _best_of(fixed, name, candidates, golden and golden.x, best.horizon)
+            entry = _best_of(fixed, name, candidates, golden.x if golden else None, best.horizon)
             optimum = entries.get("optimal", entry).value
             if entry.value is not None and optimum is not None:
                 loss = problem.sense * (optimum - entry.value)
@@ -127,7 +128,7 @@ def _best_of(
     problem: Problem,
     name: str,
     candidates: Iterable[Controller] | str,
-    goal: Any,
+    goal: Array | None,
     end: float | None,
 ) -> Entry:
     if isinstance(candidates, str):
@@ -149,14 +150,24 @@ def _best_of(
     return max(valued, key=lambda entry: (entry.feasible, problem.sense * (entry.value or 0)))
 
 
-def _entry(name: str, run: Trajectory, controller: Controller, goal: Any) -> Entry:
+def _entry(name: str, run: Trajectory, controller: Controller, goal: Array | None) -> Entry:
     if run.reason:
         return Entry(name, reason=run.reason)
-    arrival = None
-    if goal is not None:
-        there = np.isclose(np.column_stack(list(run.states.values())), goal, rtol=1e-6, atol=0)
-        # An arrival in finite time is at a switch; a slow approach never quite gets there.
-        moments = np.isin(run.t, (0, *controller.switches)) & there.all(axis=1)
-        arrival = float(run.t[moments][0]) if moments.any() else None
+    arrival = None if goal is None else _arrival(run, controller, goal)
     outcome = run.catch, run.lowest, arrival, run.settling_time, not run.broken
     return Entry(name, run.value, None, *outcome, (*run.flags, *run.notes), trajectory=run)
+
+
+def _arrival(run: Trajectory, controller: Controller, goal: Array) -> float | None:
+    """The switch at which the run reaches `goal` at speed. A slow approach never gets there."""
+    flow = Flow(run.problem)
+    x, u = (np.column_stack(list(series.values())) for series in (run.states, run.controls))
+    size = np.where(flow.signed, np.maximum(np.abs(goal), flow.scale), goal)
+    there = (np.abs(x - goal) <= 1e-6 * size).all(axis=1)
+    if there[0]:
+        return 0.0
+    for k in np.flatnonzero(there & np.isin(run.t, controller.switches)):
+        speed = np.abs(flow(x[k - 1], u[k - 1], run.t[k - 1])[0]) / size
+        if speed.max() * run.t[k] > 1e-4:
+            return float(run.t[k])
+    return None

@@ -56,7 +56,7 @@ def _fastest_approach(problem: Problem, golden: GoldenRule) -> list[Controller] 
     flow = Flow(problem)
     if np.abs((golden.x - flow.numbers.x0) / flow.scale).max() < 1e-9:
         return [replace(constant(golden.u), rests_at=0.0)]
-    longest = float(np.max(problem.horizon or math.inf))
+    longest = float(np.array(problem.horizon or math.inf).max())
     if math.isinf(longest):
         longest = max(10 / problem.discount, 100 / flow.pace)
     hurry = problem.replace(minimize=1, terminal=None, discount=0, final=golden.state)

@@ -22,6 +22,10 @@ class Stalled(Exception):
     """The run cannot go on; the message says why."""
 
 
+class Chattering(Stalled):
+    """A continuous rule is caught on its own threshold."""
+
+
 class Run:
     """A trajectory that can be extended. A row of `rows` is (x, value so far, catch so far).
 
@@ -89,7 +93,8 @@ class Run:
         """Step until `stop`, or until a stock runs out."""
         n, start = self.flow.n, self.t[-1]
         if stop - start < 1e-13 * stop:
-            return self._record(stop, self.rows[-1], lambda _, row=self.rows[-1]: row.copy())  # type: ignore[misc]
+            same = self.rows[-1]
+            return self._record(stop, same, lambda _: same.copy())
         # Just before a switch the earlier control still applies.
         latest = stop - 1e-12 * (stop - start)
 
@@ -103,16 +108,16 @@ class Run:
                 solver.step()
             crawl = crawl + 1 if solver.t - self.t[-1] < 1e-7 / self.flow.pace else 0
             if solver.status == "failed" or crawl > 2000 or not np.abs(solver.y).max() < 1e150:
-                raise Stalled(self._diagnosis(solver.y))
+                raise self._stall(solver.y)
             if len(self.t) > MOST_STEPS:
                 raise Stalled(f"the run passed {MOST_STEPS:,} steps at t = {solver.t:.6g}")
             if solver.t == self.t[-1]:
                 continue
             dense, row = solver.dense_output(), solver.y.copy()
             below = (row[:n] < 0) & ~self.flow.signed
-            crossed = np.flatnonzero(below & (self.x > 0))
-            if len(crossed):
-                t, i = min((self._crossing(dense, i, solver.t), int(i)) for i in crossed)
+            crossed = np.flatnonzero(below & (self.x > 0)).tolist()
+            if crossed:
+                t, i = min((self._crossing(dense, i, solver.t), i) for i in crossed)
                 row = dense(t)
                 row[:n][below & (row[:n] < 0)] = row[i] = 0.0
                 self.lost.setdefault(i, t)
@@ -158,22 +163,28 @@ class Run:
                 u = np.where(drains, u * max(spared, 0) / (max(spared, 0) - f[i]), u)
         return u
 
-    def _diagnosis(self, row: Array) -> str:
+    def _stall(self, row: Array) -> Stalled:
+        """Why the solver, whose last attempt was `row`, cannot go on."""
         t, flow = self.t[-1], self.flow
-        u = self.controller.decide(t, self.x)
+        u, problem = self.controls(t, self.x), flow.problem.replace(terminal=None)
         if not np.isfinite(u).all():
-            return f"the rule gives no finite control at t = {t:.6g}"
+            return Stalled(f"the rule gives no finite control at t = {t:.6g}")
         ahead = self.x + 1e-6 / flow.pace * np.nan_to_num(flow(self.x, u, t)[0])
         for time, x in ((t, self.x), (t + 1e-6 / flow.pace, ahead), (t, row[: flow.n])):
-            if fault := undefined(
-                flow.problem.replace(terminal=None), time, np.maximum(x, flow.floor), u
-            ):
-                return fault
+            if fault := undefined(problem, time, np.maximum(x, flow.floor), u):
+                return Stalled(fault)
+        emptied = ~flow.signed & (self.x > 0) & (ahead <= 0)
+        if emptied.any() and (fault := undefined(problem, t, np.where(emptied, 0, self.x), u)):
+            names = " and ".join(np.array(flow.system.states)[emptied])
+            return Stalled(f"{names} runs out at t = {t:.6g}, and then {fault}")
         if (grown := np.abs(self.x) / flow.scale).max() > 1e6:
-            return f"{flow.system.states[grown.argmax()]} grows without bound near t = {t:.6g}"
+            name = flow.system.states[grown.argmax()]
+            return Stalled(f"{name} grows without bound near t = {t:.6g}")
         if self.controller.uses_state and not self.controller.review:
-            return f"the rule switches without end at t = {t:.6g}; give it a review time"
-        return f"the equations cannot be integrated past t = {t:.6g}"
+            return Chattering(
+                f"the rule switches without end at t = {t:.6g}; give it a review time"
+            )
+        return Stalled(f"the equations cannot be integrated past t = {t:.6g}")
 
 
 @built_once

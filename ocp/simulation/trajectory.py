@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
 
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.flow import Flow
@@ -15,16 +14,16 @@ from ocp.core.named import Named, by_name
 from ocp.core.problem import Problem
 from ocp.files.result import Result, rows_of
 from ocp.simulation.attractor import Attractor, settle
+from ocp.simulation.breaches import breaches
 from ocp.simulation.controllers import Controller
-from ocp.simulation.integrator import Run, Stalled
+from ocp.simulation.integrator import Chattering, Run, Stalled
+from ocp.simulation.measures import least, losses, settling_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # An endless run is valued until the discount factor is exp(-ENDLESS).
 ENDLESS = 24.0
-# A stock below this share of its starting size counts as lost.
-LOST = 1e-6
 _MOST_SAMPLES = 4000
 
 
@@ -105,7 +104,7 @@ def follow(problem: Problem, controller: Controller, *, onwards: bool = True) ->
             run.advance(min(end, controller.until))
         except Stalled as stall:
             reason = str(stall)
-            if "review time" in reason:
+            if isinstance(stall, Chattering):
                 # A rule that slides along its threshold is the limit of ever quicker reviews.
                 review = min(0.02 / flow.pace, (end or np.inf) / 500)
                 sampled = follow(problem, replace(controller, review=review), onwards=False)
@@ -140,10 +139,10 @@ def follow(problem: Problem, controller: Controller, *, onwards: bool = True) ->
         Named(zip(flow.system.controls, u.T, strict=True)),
         value if priced and problem.horizon else None,
         None if endless or not problem.model.catch else float(last[flow.n + 1 :].sum()),
-        by_name(states, np.fmin([_least(run, t, x, i) for i in range(flow.n)], goal)),
-        _settling_time(run, t, x, goal),
-        _lost(run, t, x, goal),
-        _broken(flow, x, slack, finished=not endless),
+        by_name(states, np.fmin([least(run, t, x, i) for i in range(flow.n)], goal)),
+        None if reason else settling_time(run, t, x, goal),
+        losses(run, t, x, goal),
+        breaches(flow, x, slack, finished=not (endless or reason)),
         attractor,
         reason,
     )
@@ -164,54 +163,3 @@ def _sample_times(run: Run, end: float) -> Array:
         jumps = np.arange(run.controller.review, end, run.controller.review)
     kept = steps[:: math.ceil(len(steps) / _MOST_SAMPLES)]
     return np.unique(np.r_[kept, np.linspace(0, end, 201), jumps, jumps * (1 - 1e-10)])
-
-
-def _least(run: Run, t: Array, x: Array, i: int) -> float:
-    k = int(x[:, i].argmin())
-    around = t[max(k - 1, 0)], t[min(k + 1, len(t) - 1)]
-    found = minimize_scalar(lambda time: run.at(time)[i], bounds=around, method="bounded")
-    return min(x[k, i], found.fun)
-
-
-def _settling_time(run: Run, t: Array, x: Array, goal: Array) -> float | None:
-    # A state that ends at zero is measured against its starting size.
-    band = 0.01 * np.where(np.abs(goal) > LOST * run.flow.scale, np.abs(goal), run.flow.scale)
-
-    def excess(time: float) -> float:
-        return float((np.abs(run.at(time)[: len(goal)] - goal) / band).max() - 1)
-
-    outside = np.flatnonzero(~(np.abs(x - goal) <= band).all(axis=1))
-    if not len(outside):
-        return 0.0
-    return brentq(excess, *t[outside[-1] :][:2]) if outside[-1] < len(t) - 1 else None
-
-
-def _lost(run: Run, t: Array, x: Array, goal: Array) -> Named[float]:
-    flow, lost = run.flow, {}
-    low = x < LOST * flow.scale
-    ends_low = low[-1] | (goal < LOST * flow.scale)
-    for i in np.flatnonzero(~flow.signed & ~low[0] & ends_low):
-        since = t[min(np.flatnonzero(~low[:, i])[-1] + 1, len(t) - 1)]
-        emptied = run.lost.get(int(i), np.inf)
-        # Where a stock really hits zero, that time is the one to give.
-        soon = since - 1 / flow.pace <= emptied <= since + 1 / flow.pace
-        lost[flow.system.states[i]] = float(emptied if soon else since)
-    return Named(lost)
-
-
-def _broken(flow: Flow, x: Array, slack: Array, *, finished: bool) -> tuple[str, ...]:
-    problem, numbers, margin = flow.problem, flow.numbers, 1e-5 * flow.scale
-    names = []
-    for i, name in enumerate(flow.system.states):
-        target = problem.final.get(name) if finished else None
-        faults = {
-            "min": x[:, i].min() < numbers.x_min[i] - margin[i],
-            "max": x[:, i].max() > numbers.x_max[i] + margin[i],
-            "final": isinstance(target, float) and abs(x[-1, i] - target) > 10 * margin[i],
-        }
-        names += [f"{name}.{part}" for part, fault in faults.items() if fault]
-    # A constraint's size is judged from how much it moves with the stocks and controls.
-    probe = flow.accounts(0.5 * flow.scale, 0 * numbers.u)[4]
-    size = np.fmax(np.abs(slack).max(axis=0), np.abs(probe))
-    hit = slack.min(axis=0) < -1e-5 * size
-    return (*names, *(name for name, h in zip(flow.system.constraints, hit, strict=True) if h))

@@ -14,11 +14,12 @@ from ocp.core.kernel import split
 from ocp.core.named import Named
 from ocp.core.problem import Problem
 from ocp.files.result import Result
+from ocp.simulation.breaches import breaches
 from ocp.steady.bionomic import bionomic
 from ocp.steady.golden import GoldenRule, golden_rule
 from ocp.steady.manifold import Sample, sample
 from ocp.steady.optimum import Optimum, maximize
-from ocp.steady.points import Point
+from ocp.steady.points import CONTINUUM, Point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,16 +78,16 @@ class Benchmarks(Result):
         yield from self.tables()
 
     def tables(self) -> Iterator[Block]:
-        model = self.problem.model
+        model, flow = self.problem.model, Flow(self.problem)
         rows = [
             (
                 label,
                 *point.x,
                 *point.u,
                 point.catch,
-                _rent(label, point),
+                point.rent,
                 point.character,
-                _remark(point),
+                _remark(flow, point),
             )
             for label, point in self.labelled()
         ]
@@ -95,7 +96,7 @@ class Benchmarks(Result):
             yield Table("Benchmarks", header, rows)
         for label, optimum in self.optima.items():
             if optimum.reason:
-                yield f"{label}{'' if optimum.exists else ' does not exist'}: {optimum.reason}."
+                yield optimum.verdict(label)
         yield from self.notes
 
     def to_dict(self) -> dict[str, Any]:
@@ -118,17 +119,18 @@ class Benchmarks(Result):
         )
 
 
-def _rent(label: str, point: Point) -> float | None:
-    """A rent that is zero by definition is shown without its rounding error."""
-    return point.rent and round(point.rent, 9) if label == "bionomic" else point.rent
-
-
-def _remark(point: Point) -> str:
+def _remark(flow: Flow, point: Point) -> str:
+    remarks = [point.note]
     if not isinstance(point, GoldenRule):
-        return ""
-    return "a plan can settle here" if point.can_settle else "no plan settles here"
+        x, u = point.x[None], point.u[None]
+        broken = breaches(flow, x, flow.accounts(x, u)[4], finished=False)
+        remarks += [f"breaks {name}" for name in broken]
+    elif point.note != CONTINUUM:  # On a continuum, where a plan settles depends on its start.
+        remarks.append("a plan can settle here" if point.can_settle else "no plan settles here")
+    return "; ".join(filter(None, remarks))
 
 
+@np.errstate(all="ignore")
 def benchmarks(problem: Problem) -> Benchmarks:
     """The reference points of `problem`. Those that need a catch or a rent say if it has none."""
     flow = Flow(problem).require_autonomous()

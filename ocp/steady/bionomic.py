@@ -1,5 +1,7 @@
 """Open access: the steady states at which every fleet just breaks even."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
@@ -7,17 +9,16 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import Array, Kernel, column, jacobian, split
 from ocp.core.roots import distinct, newton
 from ocp.core.system import System, built_once
-from ocp.steady.manifold import Sample, effort_scale
-from ocp.steady.points import Point, point_at
-from ocp.steady.search import find_equilibria, per_head
+from ocp.steady.manifold import Sample, always_zero, effort_scale
+from ocp.steady.points import CONTINUUM, Point, point_at
+from ocp.steady.search import find_equilibria, one_per_continuum, per_head
 
 
 def bionomic(flow: Flow, seeds: Sample) -> tuple[Point, ...]:
     if not len(seeds.x):
         return ()
     n, numbers, effort = flow.n, flow.numbers, effort_scale(flow)
-    rent, disturbed = (np.abs(flow.accounts(f * seeds.x, seeds.u)[1]).max() for f in (1, 1.1))
-    if rent <= 1e-9 * disturbed:
+    if always_zero(flow, seeds, np.eye(n + 1)[-1]):
         # Effort is a state that follows the rent, so every interior equilibrium breaks even.
         inside = [x for x, _ in find_equilibria(flow) if (flow.signed | (x > 0)).all()]
         return tuple(point_at(flow, x, numbers.u) for x in inside)
@@ -40,7 +41,11 @@ def bionomic(flow: Flow, seeds: Sample) -> tuple[Point, ...]:
     # Identical fleets can share the effort in any way; one such split is enough.
     roots = roots[distinct(roots[:, :n])]
     roots = roots[np.argsort(roots[:, n:].sum(axis=1))]
-    return tuple(point_at(flow, flow.unfold(root[:n])[0], root[n:] * effort) for root in roots)
+    x, points = flow.unfold(roots[:, :n])[0], []
+    for k, many in one_per_continuum(flow, x, equations(roots, roots)[1]):
+        point = point_at(flow, x[k], roots[k, n:] * effort)
+        points.append(replace(point, note=CONTINUUM) if many else point)
+    return tuple(points)
 
 
 @built_once

@@ -8,7 +8,7 @@ from ocp.core.display import Alert, Block, Table, show
 from ocp.core.flow import Flow
 from ocp.core.problem import Problem
 from ocp.files.result import Result
-from ocp.steady.points import Point, point_at
+from ocp.steady.points import CONTINUUM, Point, point_at
 from ocp.steady.search import ALL_FACES_UP_TO, find_equilibria
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Equilibria(Result, Sequence[Equilibrium]):
         return len(self.points)
 
     def plot(self) -> "Figure":
-        """Each equilibrium's eigenvalues."""
+        """Where the equilibria lie, and their eigenvalues."""
         from ocp.plots.equilibria import plot_equilibria
 
         return plot_equilibria(self)
@@ -70,7 +70,7 @@ def equilibria(problem: Problem) -> Equilibria:
     for x, continuum in find_equilibria(flow):
         point = vars(point_at(flow, x, flow.numbers.u))
         if continuum:
-            point = point | {"note": "one of a continuum of equilibria"}
+            point = point | {"note": f"{CONTINUUM} of equilibria"}
         points.append(Equilibrium(**point, continuum=continuum))
     partial = (
         f"With more than {ALL_FACES_UP_TO} stocks, only the equilibria that lack at most one, "

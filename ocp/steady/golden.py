@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from itertools import islice, product
 
-import casadi as ca
 import numpy as np
 
 from ocp.core.flow import Flow
-from ocp.core.kernel import Array, Kernel, column, jacobian
+from ocp.core.kernel import Array
 from ocp.core.named import Named, by_name
-from ocp.core.roots import distinct, newton, spread
-from ocp.core.system import System, built_once
-from ocp.steady.manifold import Sample, control_chart, effort_scale
-from ocp.steady.points import Point, jacobian_at, point_at
-from ocp.steady.search import faces, scattered
+from ocp.core.roots import distinct, spread
+from ocp.steady.conditions import Conditions
+from ocp.steady.manifold import Sample, control_chart
+from ocp.steady.points import CONTINUUM, Point, jacobian_at, point_at
+from ocp.steady.search import faces, one_per_continuum, scattered
 
 _MOST_CASES = 400
 
@@ -26,99 +25,33 @@ class GoldenRule(Point):
     can_settle: bool
 
 
-class _Conditions:
-    """Unknowns (x, u, λ, μ) against the equations (f, ∂H/∂u, δλ − ∂H/∂x, slack), all scaled.
-
-    A case holds some unknowns fixed and drops their equations: an absent stock, a control on
-    a bound, the multiplier of a constraint that does not bind.
-    """
-
-    def __init__(self, flow: Flow, seeds: Sample) -> None:
-        self.flow, numbers, n, m = flow, flow.numbers, flow.n, flow.m
-        floors = np.flatnonzero(np.isfinite(numbers.x_min) & (flow.signed | (numbers.x_min > 0)))
-        ceilings = np.flatnonzero(np.isfinite(numbers.x_max))
-        self.kernel = _kernel(flow.system, tuple(floors.tolist()), tuple(ceilings.tolist()))
-        walls = np.r_[numbers.x_min[floors], numbers.x_max[ceilings]]
-        self.k = len(walls) + len(flow.system.constraints)
-        self.given = np.r_[flow.problem.discount, walls]
-        self.effort = effort_scale(flow)
-        busy = np.clip(self.effort / 2, numbers.u_min, numbers.u_max)
-        x = np.vstack([flow.scale, 1.5 * flow.scale, seeds.x[:20]])
-        _, _, running, _, slack = (
-            np.abs(np.nan_to_num(a, posinf=0, neginf=0)) for a in flow.accounts(x, busy)
-        )
-        self.money = np.sort(running, axis=None)[len(x) * 3 // 4] or running.max() or 1.0
-        room = np.r_[flow.scale[floors], flow.scale[ceilings], slack.mean(axis=0) + 1e-300]
-        rate = max(flow.pace, flow.problem.discount)
-        self.units = np.r_[
-            flow.scale, self.effort, self.money / rate / flow.scale, self.money / room
-        ]
-        self.sizes = np.r_[
-            rate * flow.scale, self.money / self.effort, self.money / flow.scale, room
-        ]
-        self.prices = slice(n + m, 2 * n + m)
-
-    def __call__(self, values: Array, p: Array | None = None) -> tuple[Array, Array]:
-        """The scaled equations at the physical `values`, and their scaled Jacobian."""
-        inside = values.copy()
-        inside[..., : self.flow.n] = np.maximum(values[..., : self.flow.n], self.flow.floor)
-        residual, slope = self.kernel(inside, self.flow.numbers.p if p is None else p, self.given)
-        return residual / self.sizes, slope * self.units / self.sizes[:, None]
-
-    def solve(self, values: Array, free: Array, p: Array | None = None) -> tuple[Array, Array]:
-        """Newton's method from each row of `values`, in the logarithms of the stocks."""
-        flow, n = self.flow, self.flow.n
-        eye, stocks = np.eye(len(self.units)), ~flow.signed
-
-        def physical(points: Array, rows: Array) -> tuple[Array, Array]:
-            x, stretch = flow.unfold(points[:, :n])
-            found = np.hstack([x, points[:, n:] * self.units[n:]])
-            return np.where(free[rows], found, values[rows]), stretch / flow.scale
-
-        def equations(points: Array, rows: Array) -> tuple[Array, Array]:
-            at, stretch = physical(points, rows)
-            residual, slope = self(at, p if p is None else p[rows])
-            slope[:, :, :n] *= stretch[:, None]
-            slope[:, :n, :n] -= eye[:n, :n] * (stocks * residual[:, :n])[:, None]
-            both = free[rows, :, None] & free[rows, None]
-            return np.where(free[rows], residual, 0), np.where(both, slope, eye * ~free[rows, None])
-
-        starts = np.hstack([flow.fold(values[:, :n]), values[:, n:] / self.units[n:]]) * free
-        roots, rows = newton(equations, starts, capped=n + flow.m, iterations=25)
-        return physical(roots, rows)[0], rows
-
-    def with_prices(self, values: Array) -> Array:
-        """`values`, with the shadow prices that solve the adjoint equations."""
-        residual, slope = self(values)
-        block = np.nan_to_num(slope[:, self.prices, self.prices]).clip(-1e9, 1e9)
-        block += 1e-9 * np.eye(self.flow.n)
-        change = np.linalg.solve(block, -np.nan_to_num(residual[:, self.prices, None]))[..., 0]
-        values[:, self.prices] += change.clip(-1e3, 1e3) * self.units[self.prices]
-        return values
-
-
 def golden_rule(flow: Flow, seeds: Sample) -> tuple[GoldenRule, ...]:
     """The best first: those that keep more species, then those a plan can settle on."""
-    conditions, n, m = _Conditions(flow, seeds), flow.n, flow.m
+    conditions, n, m = Conditions(flow, seeds), flow.n, flow.m
     with np.errstate(all="ignore"):
         starts, free = _starts(conditions, seeds)
         values, rows = conditions.solve(conditions.with_prices(starts), free)
         free = free[rows]
         sound = _admissible(conditions, values, free)
         values, free = values[sound], free[sound]
-        # Where a control on a bound and a free one give the same point, the bound is simpler.
-        order = np.argsort(free.sum(axis=1), kind="stable")
-        order = order[distinct(flow.fold(values[order, :n]))][:50]
+        invaded = np.array([_can_be_invaded(flow, v[:n], v[n : n + m]) for v in values], bool)
+        # Of the controls that give one state, prefer those that hold it, and then the bounds.
+        order = np.lexsort((free.sum(axis=1), invaded))
+        order = order[distinct(flow.fold(values[order, :n]))]
+        values, free, invaded = values[order], free[order], invaded[order]
+        both = free[:, :, None] & free[:, None]
+        slopes = np.where(both, conditions(values)[1], np.eye(free.shape[1]))
         points = []
-        for value, moving in zip(values[order], free[order], strict=True):
+        for k, many in one_per_continuum(flow, values[:, :n], slopes)[:50]:
+            x, u = values[k, :n], values[k, n : n + m]
             # Shadow prices mean nothing where the equations have no derivative.
-            if jacobian_at(flow, value[:n], value[n : n + m]) is not None:
-                point = point_at(flow, value[:n], value[n : n + m])
-                prices = by_name(
-                    flow.system.states, flow.problem.sense * value[conditions.prices].round(60)
-                )
-                settles = _can_settle(conditions, value, moving)
-                points.append(GoldenRule(**vars(point), shadow_price=prices, can_settle=settles))
+            if jacobian_at(flow, x, u) is not None:
+                point = vars(point_at(flow, x, u)).copy()
+                point["note"] = CONTINUUM if many else ""
+                prices = flow.problem.sense * values[k, conditions.prices].round(60)
+                settles = not invaded[k] and _can_settle(conditions, values[k], free[k])
+                named = by_name(flow.system.states, prices)
+                points.append(GoldenRule(**point, shadow_price=named, can_settle=settles))
 
     def rank(point: GoldenRule) -> tuple[int, bool, float]:
         lost = np.count_nonzero((point.x == 0) & ~flow.signed)
@@ -127,7 +60,7 @@ def golden_rule(flow: Flow, seeds: Sample) -> tuple[GoldenRule, ...]:
     return tuple(sorted(points, key=rank))
 
 
-def _starts(conditions: _Conditions, seeds: Sample) -> tuple[Array, Array]:
+def _starts(conditions: Conditions, seeds: Sample) -> tuple[Array, Array]:
     """Several starts for each choice of face, control bounds and binding constraints."""
     flow, k = conditions.flow, conditions.k
     numbers, n, m = flow.numbers, flow.n, flow.m
@@ -160,7 +93,7 @@ def _starts(conditions: _Conditions, seeds: Sample) -> tuple[Array, Array]:
     return np.vstack(values), np.array(free)
 
 
-def _admissible(conditions: _Conditions, values: Array, free: Array) -> Array:
+def _admissible(conditions: Conditions, values: Array, free: Array) -> Array:
     flow = conditions.flow
     numbers, n, m = flow.numbers, flow.n, flow.m
     residual, tolerance = conditions(values)[0], 1e-8
@@ -177,10 +110,19 @@ def _admissible(conditions: _Conditions, values: Array, free: Array) -> Array:
         residual[:, 2 * n + m :] >= -tolerance,
         (values / conditions.units)[:, 2 * n + m :] >= -tolerance,
     ]
-    return np.hstack(tests).all(axis=1)
+    return np.asarray(np.hstack(tests).all(axis=1))
 
 
-def _can_settle(conditions: _Conditions, value: Array, free: Array) -> bool:
+def _can_be_invaded(flow: Flow, x: Array, u: Array) -> bool:
+    """Whether a trace of some absent species would grow under the controls `u`."""
+    absent = (x == 0) & ~flow.signed
+    if not absent.any():
+        return False
+    growth = np.nan_to_num(flow(x, u)[1][np.ix_(absent, absent)], posinf=1e100, neginf=-1e100)
+    return bool(np.linalg.eigvals(growth).real.max() > 1e-9 * flow.pace)
+
+
+def _can_settle(conditions: Conditions, value: Array, free: Array) -> bool:
     """Whether the point is a saddle of the optimality system, and a maximum against cycling.
 
     The linearised conditions are a pencil A − sE whose finite eigenvalues pair off around δ/2.
@@ -209,27 +151,9 @@ def _can_settle(conditions: _Conditions, value: Array, free: Array) -> bool:
     return True
 
 
-@built_once
-def _kernel(system: System, floors: tuple[int, ...], ceilings: tuple[int, ...]) -> Kernel:
-    x, discount = system.x, ca.SX.sym("discount")
-    walls = ca.SX.sym("walls", len(floors) + len(ceilings))
-    gaps = [x[i] - walls[j] for j, i in enumerate(floors)]
-    gaps += [walls[j] - x[i] for j, i in enumerate(ceilings, len(floors))]
-    slack = column([*gaps, system.slack])
-    price, multiplier = ca.SX.sym("price", x.numel()), ca.SX.sym("multiplier", slack.numel())
-    H = system.running + ca.dot(price, system.f) + ca.dot(multiplier, slack)
-    unknowns = ca.vertcat(x, system.u, price, multiplier)
-    rows = ca.vertcat(
-        system.f, ca.gradient(H, system.u), discount * price - ca.gradient(H, x), slack
-    )
-    return Kernel(
-        [unknowns, system.p, ca.vertcat(discount, walls)], [rows, jacobian(rows, unknowns)]
-    )
-
-
 def drift(flow: Flow, point: GoldenRule) -> Array:
     """How the point's state moves with each parameter: (state, parameter)."""
-    conditions, numbers = _Conditions(flow, Sample(point.x[None], point.u[None])), flow.numbers
+    conditions, numbers = Conditions(flow, Sample(point.x[None], point.u[None])), flow.numbers
     prices = flow.problem.sense * np.array(list(point.shadow_price.values()))
     value = np.r_[point.x, point.u, prices, np.zeros(conditions.k)]
     binding = conditions(value)[0][len(value) - conditions.k :] < 1e-7

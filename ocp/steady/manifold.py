@@ -8,6 +8,7 @@ import numpy as np
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.roots import newton, spread
+from ocp.steady.points import earnings, turnover
 from ocp.steady.search import per_head, scattered
 
 
@@ -66,3 +67,9 @@ def sample(flow: Flow, high: Array, count: int = 240) -> Sample:
             np.abs(flow(x, u)[0]) <= 1e-7 * flow.pace * np.where(flow.signed, flow.scale, x)
         ).all(axis=1)
     return Sample(x[real], u[real])
+
+
+def always_zero(flow: Flow, seeds: Sample, weights: Array) -> bool:
+    """Whether `weights`·(catch of each state, rent) vanishes in every steady state."""
+    largest = np.abs(np.nan_to_num(earnings(flow, *seeds) @ weights)).max()
+    return bool(largest <= 1e-9 * (turnover(flow, *seeds) @ weights).max())

@@ -11,8 +11,8 @@ from ocp.core.kernel import Array, column
 from ocp.core.roots import distinct
 from ocp.core.solvers import ipopt, optimize
 from ocp.core.system import System, built_once
-from ocp.steady.manifold import Sample, effort_scale
-from ocp.steady.points import Point, point_at
+from ocp.steady.manifold import Sample, always_zero, effort_scale
+from ocp.steady.points import Point, earnings, point_at, turnover
 
 # Relative to its usual size, a stock at the first is lost and at the second is unbounded.
 _LEAST, _MOST = 1e-8, 1e7
@@ -23,16 +23,24 @@ _HURWITZ_UP_TO = 7
 class Optimum:
     """The best steady `point`, or the `reason` why there is none.
 
-    If the point is not stable, `best_stable` is the best one that is.
+    If the point is not stable, `best_stable` is the best one that is. `undecided` marks a search
+    that failed, which leaves open whether there is such a point.
     """
 
     point: Point | None = None
     best_stable: Point | None = None
     reason: str = ""
+    undecided: bool = False
 
     @property
-    def exists(self) -> bool:
-        return self.point is not None
+    def exists(self) -> bool | None:
+        """None where that is not known."""
+        return None if self.undecided else self.point is not None
+
+    def verdict(self, label: str) -> str:
+        """The `reason` as a sentence about `label`."""
+        outcome = {True: "", False: " does not exist", None: " was not found"}[self.exists]
+        return f"{label}{outcome}: {self.reason}."
 
     def to_dict(self) -> dict[str, Any]:
         rest = {"reason": self.reason, "best_stable": self.best_stable}
@@ -43,20 +51,20 @@ class Optimum:
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> "Optimum":
         point = Point.from_dict(document) if document["exists"] else None
-        stable = document.get("best_stable")
-        return cls(point, stable and Point.from_dict(stable), document.get("reason", ""))
+        stable, reason = document.get("best_stable"), document.get("reason", "")
+        return cls(point, stable and Point.from_dict(stable), reason, document["exists"] is None)
 
 
 def maximize(flow: Flow, seeds: Sample, weights: Array, high: Array, what: str) -> Optimum:
     """Maximize `weights`·(catch of each state, rent), with the controls at most `high`."""
     if not len(seeds.x):
         return Optimum(reason="no steady state within the control bounds keeps every species")
-    search = _Search(flow, seeds, weights, high)
-    if np.abs(search.values).max() <= 1e-9 * search.gross:
+    if always_zero(flow, seeds, weights):
         return Optimum(reason=f"the {what} is zero in every steady state")
+    search = _Search(flow, seeds, weights, high)
     found = search.best(np.ones(len(seeds.x), bool), stable=False)
     if found is None:
-        return Optimum(reason=f"the search for the largest {what} did not converge")
+        return Optimum(reason=f"the search for the largest {what} did not converge", undecided=True)
     x, u = found
     states = np.array(flow.system.states)
     if (lost := ~flow.signed & (x < 100 * _LEAST * search.stock)).any():
@@ -85,16 +93,13 @@ def maximize(flow: Flow, seeds: Sample, weights: Array, high: Array, what: str) 
 class _Search:
     def __init__(self, flow: Flow, seeds: Sample, weights: Array, high: Array) -> None:
         self.flow, self.seeds, self.weights, self.high = flow, seeds, weights, high
-        self.values = np.nan_to_num(self.worth(*seeds), nan=-1e300)
-        # The size of the terms that may cancel in the objective.
-        self.gross = np.abs(np.nan_to_num(self.worth(1.1 * seeds.x, seeds.u))).max()
+        self.values = np.nan_to_num(earnings(flow, *seeds) @ weights, nan=-1e300)
+        # The median, since a seed near extinction may have costs without bound.
+        self.gross = np.median(turnover(flow, *seeds) @ weights)
         self.stock = np.maximum(
             np.sort(np.abs(seeds.x), axis=0)[len(seeds.x) * 3 // 4], 1e-9 * flow.scale
         )
         self.effort = effort_scale(flow)
-
-    def worth(self, x: Array, u: Array) -> Array:
-        return np.concatenate(self.flow.accounts(x, u)[:2], axis=-1) @ self.weights
 
     def best(self, allowed: Array, *, stable: bool) -> tuple[Array, Array] | None:
         """Polish the best few of the allowed seeds that lie well apart."""
@@ -102,7 +107,7 @@ class _Search:
         order = np.flatnonzero(allowed)[np.argsort(-self.values[allowed])]
         units = np.r_[self.stock, self.effort]
         starts = np.hstack(self.seeds)[order] / units
-        size = max(abs(self.values[order[0]]), 1e-3 * self.gross)
+        size = max(abs(self.values[order[0]]), 1e-3 * self.gross) or 1.0
         lower = np.r_[np.where(flow.signed, -_MOST, _LEAST), np.maximum(low / self.effort, -_MOST)]
         upper = np.r_[np.full(n, _MOST), np.minimum(self.high / self.effort, _MOST)]
         solver = _solver(flow.system, tuple(flow.signed.tolist()), stable)
@@ -114,7 +119,10 @@ class _Search:
             found, failure = optimize(
                 solver, x0=starts[k], p=given, lbx=lower, ubx=upper, lbg=0, ubg=margins
             )
-            if not failure or np.abs(found["x"]).max() > _MOST / 1e3:
+            # Ipopt often stalls at an extinction or at infinity, where it has its answer already.
+            steady = np.abs(found["g"][:n]).max() < 1e-7
+            lost = steady and (~flow.signed & (found["x"][:n] < 100 * _LEAST)).any()
+            if not failure or lost or np.abs(found["x"]).max() > _MOST / 1e3:
                 results.append((-found["f"][0], found["x"]))
         value, point = max(results, key=lambda result: result[0], default=(-np.inf, lower))
         if value < self.values[order[0]] / size - 1e-5:

@@ -11,6 +11,7 @@ from ocp.core.named import Named, by_name
 from ocp.core.roots import spread
 
 Stability = Literal["stable", "unstable", "saddle", "degenerate"]
+CONTINUUM = "one of a continuum"
 
 
 @dataclass(frozen=True)
@@ -48,20 +49,28 @@ class Point:
     def from_dict(cls, document: dict[str, Any]) -> Any:
         values = {field.name: document[field.name] for field in fields(cls)}
         values["eigenvalues"] = tuple(complex(e["real"], e["imag"]) for e in values["eigenvalues"])
-        return cls(**{k: Named(v) if isinstance(v, dict) else v for k, v in values.items()})
+        values |= {name: Named(item) for name, item in values.items() if isinstance(item, dict)}
+        return cls(**values)
 
 
 def point_at(flow: Flow, x: Array, u: Array) -> Point:
+    x = np.where(flow.signed & (np.abs(x) < 1e-12 * flow.scale), 0.0, x)
     jacobian, note, shape = jacobian_at(flow, x, u), "", None
     eigenvalues = np.empty(0, dtype=complex)
     if jacobian is None:
         stability = _by_trajectories(flow, x, u)
         note = "not differentiable here; judged by nearby trajectories"
     else:
-        eigenvalues = np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+        eigenvalues = np.linalg.eigvals(jacobian).astype(complex)
+        noise = 1e-14 * max(flow.pace, np.abs(eigenvalues).max())
+        eigenvalues.real[np.abs(eigenvalues.real) < noise] = 0.0
+        eigenvalues = np.sort_complex(eigenvalues)[::-1]
         stability = stability_of(eigenvalues, flow.pace)
         shape = "focus" if (np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)).any() else "node"
-    catch, rent = (float(np.round(term.sum(), 60)) + 0.0 for term in flow.accounts(x, u)[:2])
+    totals = earnings(flow, x, u)
+    # What is left of terms that cancel, or is taken from an absent stock, is rounding error.
+    totals[np.abs(totals) < np.maximum(1e-11 * turnover(flow, x, u), 1e-60)] = 0.0
+    catch, rent = float(totals[:-1].sum()), float(totals[-1])
     priced = flow.problem.rent and "t" not in flow.problem.rent.names and np.isfinite(rent)
     return Point(
         by_name(flow.system.states, x),
@@ -73,6 +82,20 @@ def point_at(flow: Flow, x: Array, u: Array) -> Point:
         tuple(eigenvalues.tolist()),
         note,
     )
+
+
+def earnings(flow: Flow, x: Array, u: Array) -> Array:
+    """The catch of each state, and then the rent."""
+    return np.concatenate(flow.accounts(x, u)[:2], axis=-1)
+
+
+def turnover(flow: Flow, x: Array, u: Array) -> Array:
+    """The size of the terms that may cancel in `earnings`, from their values at nearby stocks.
+
+    Each stock moves by its own factor, since a ratio-dependent model ignores a common one.
+    """
+    nearby = [earnings(flow, x * (0.85 + 0.4 * way), u) for way in spread(4, flow.n)[1:]]
+    return np.abs(np.nan_to_num(nearby, posinf=0, neginf=0)).max(axis=0)
 
 
 def stability_of(eigenvalues: Array, pace: float) -> Stability:

@@ -67,7 +67,7 @@ def find_equilibria(flow: Flow, effort: int = 1) -> list[tuple[Array, bool]]:
     levels = np.tile(scattered(count, flow.n), (len(each), 1))
     x, _ = solve_on_faces(flow, levels, np.repeat(each, count, axis=0), u)
     # Of a continuum, the point nearest the start is kept.
-    x = x[np.argsort(np.abs(flow.fold(x) - flow.fold(flow.numbers.x0)).clip(0, 99).sum(axis=1))]
+    x = x[np.argsort(_from_start(flow, x))]
     x = x[distinct(flow.fold(x), 1e-5)]
     present = (x != 0) | flow.signed
     sliding = _can_slide(flow, x, present)
@@ -83,6 +83,26 @@ def find_equilibria(flow: Flow, effort: int = 1) -> list[tuple[Array, bool]]:
         found.append((x[k], bool(sliding[k])))
         continua += [present[k]] if sliding[k] else []
     return sorted(found, key=lambda item: (np.count_nonzero(item[0]), item[0].tolist()))
+
+
+def one_per_continuum(flow: Flow, x: Array, slopes: Array) -> list[tuple[int, bool]]:
+    """Which of some distinct roots to keep, and whether each stands for a continuum.
+
+    Roots on one face whose equations have singular `slopes` are taken to be of one continuum,
+    and the one nearest the starting state is kept.
+    """
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    slopes = slopes / (np.abs(slopes).max(axis=2, keepdims=True) + 1e-300)
+    flat = np.linalg.svd(slopes, compute_uv=False)[:, -1] < 1e-9
+    groups: dict[object, list[int]] = {}
+    for k in range(len(x)):
+        groups.setdefault(((x[k] != 0) | flow.signed).tobytes() if flat[k] else k, []).append(k)
+    distance = _from_start(flow, x)
+    return [(group[distance[group].argmin()], len(group) > 1) for group in groups.values()]
+
+
+def _from_start(flow: Flow, x: Array) -> Array:
+    return np.abs(flow.fold(x) - flow.fold(flow.numbers.x0)).clip(0, 99).sum(axis=1)
 
 
 def _can_slide(flow: Flow, x: Array, present: Array) -> Array:
