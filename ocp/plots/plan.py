@@ -33,7 +33,7 @@ def plot_plan(plan: Plan) -> style.Figure:
     switching = series.by_scale({u: plan.switching(u)(t) for u in model.controls})
     figure, axes = style.new_figure(
         len(stocks) + len(model.controls) + len(switching),
-        _title(plan),
+        style.heading(plan.problem.title, f"{plan.status} plan, value {show(plan.value)}"),
         "time (the plan goes on for ever)" if plan.horizon == math.inf else "time",
     )
     panels = iter(axes)
@@ -45,11 +45,6 @@ def plot_plan(plan: Plan) -> style.Figure:
         _switching(next(panels), t, group)
     axes[0].set_xlim(0, t[-1])
     return figure
-
-
-def _title(plan: Plan) -> str:
-    verdict = f"{plan.status} plan, value {show(plan.value)}"
-    return f"{show(plan.problem.title)}\n{verdict}".strip()
 
 
 def _times(plan: Plan) -> Array:
@@ -70,7 +65,7 @@ def _settling_time(plan: Plan) -> float:
 
 def _stocks(axes: Axes, plan: Plan, t: Array, group: series.Series) -> None:
     entries = series.draw(axes, t, group, "stock")
-    _steady_if_flat(axes)
+    style.steady_if_flat(axes)
     if not series.is_relative(group):
         bottom, top = axes.get_ylim()
         reach = top - bottom
@@ -118,10 +113,3 @@ def _switching(axes: Axes, t: Array, group: series.Series) -> None:
     axes.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
     if entries:
         style.legend(axes, entries)
-
-
-def _steady_if_flat(axes: Axes) -> None:
-    """Keep rounding error in a constant stock from being magnified into a wave."""
-    bottom, top = axes.get_ylim()
-    if top - bottom < 1e-6 * abs(top):
-        axes.set_ylim(top - 0.05 * abs(top), top + 0.05 * abs(top))

@@ -11,6 +11,7 @@ import matplotlib
 import matplotlib.figure
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.gridspec import SubplotSpec
 
 from ocp.core.display import show
 from ocp.core.errors import InputError, unknown
@@ -44,25 +45,48 @@ def new_figure(panels: int = 1, title: str = "", x_label: str = "") -> tuple[Fig
     columns = math.ceil(math.sqrt(panels / _MOST_ROWS))
     rows = math.ceil(panels / columns)
     size = (_COLUMN_INCHES * columns, max(4.2, 1 + _PANEL_INCHES * rows))
-    figure = Figure(figsize=size, layout="constrained", facecolor="white")
+    figure = blank(size, title)
     grid = figure.add_gridspec(rows, columns)
     axes: list[Axes] = []
     for index in range(panels):
         column, row = divmod(index, rows)
-        panel = figure.add_subplot(grid[row, column], sharex=axes[0] if axes else None)
         lowest = row == rows - 1 or index == panels - 1
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=_POINTS - 1, length=3, labelbottom=lowest)
-        panel.ticklabel_format(useOffset=False, scilimits=(-3, 5))
-        for axis in (panel.xaxis, panel.yaxis):
-            axis.get_offset_text().set_fontsize(_POINTS - 1)
-        label(panel, x=x_label if lowest else "")
-        axes.append(panel)
+        axes.append(add_panel(figure, grid[row, column], sharex=axes[0] if axes else None))
+        axes[-1].tick_params(labelbottom=lowest)
+        label(axes[-1], x=x_label if lowest else "")
     figure.align_ylabels(axes)
-    if title:
-        lines = [_wrap(line, 75 * columns) for line in title.split("\n")]
-        figure.suptitle("\n".join(lines), fontsize=_POINTS + 1.5, **LITERAL)
     return figure, axes
+
+
+def blank(inches: tuple[float, float], title: str) -> Figure:
+    """A figure with a title and no panels yet."""
+    figure = Figure(figsize=inches, layout="constrained", facecolor="white")
+    if title:
+        lines = [_wrap(line, round(10.7 * inches[0])) for line in title.split("\n")]
+        figure.suptitle("\n".join(lines), fontsize=_POINTS + 1.5, **LITERAL)
+    return figure
+
+
+def add_panel(figure: Figure, place: SubplotSpec, **sharing: Axes | None) -> Axes:
+    panel = figure.add_subplot(place, **sharing)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.tick_params(labelsize=_POINTS - 1, length=3)
+    panel.ticklabel_format(useOffset=False, scilimits=(-3, 5))
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.get_offset_text().set_fontsize(_POINTS - 1)
+    return panel
+
+
+def heading(title: str, about: str) -> str:
+    """A scenario's title, if it has one, over what the figure shows."""
+    return f"{show(title)}\n{about}".strip()
+
+
+def steady_if_flat(axes: Axes) -> None:
+    """Keep rounding error in a constant curve from being magnified into a wave."""
+    bottom, top = axes.get_ylim()
+    if top - bottom < 1e-6 * abs(top):
+        axes.set_ylim(top - 0.05 * abs(top), top + 0.05 * abs(top))
 
 
 def label(axes: Axes, *, x: str = "", y: str = "") -> None:
@@ -78,15 +102,16 @@ def line(index: int) -> dict[str, Any]:
     return {"color": colour, "linestyle": dashes, "linewidth": 1.6}
 
 
-def legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
-    """A legend beside `axes`, where it hides nothing."""
+def legend(owner: Axes | Figure, entries: Mapping[str, Artist]) -> None:
+    """A legend beside a panel or a whole figure, where it hides nothing."""
+    place: dict[str, Any] = {"loc": "outside right center"}
+    if isinstance(owner, Axes):
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
     # The names go in afterwards, since matplotlib drops one that starts with an underscore.
-    box = axes.legend(
+    box = owner.legend(
         list(entries.values()),
         [" "] * len(entries),
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        borderaxespad=0,
+        **place,
         frameon=False,
         fontsize=_POINTS - 1,
     )

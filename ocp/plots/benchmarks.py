@@ -1,0 +1,118 @@
+"""Steady catch, rent and stocks against each effort, with the benchmarks marked."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array
+from ocp.plots import style
+from ocp.steady.benchmarks import Benchmarks
+from ocp.steady.curves import branches
+from ocp.steady.manifold import Sample, always_zero, effort_scale
+from ocp.steady.points import Point, earnings
+
+# Hollow and of unlike shapes, since these points often nearly coincide.
+_MARKERS = "osD^vP<>Xph"
+_MOST_STOCKS, _MOST_CONTROLS = 6, 4
+
+Marked = list[tuple[Point, dict[str, Any]]]
+
+
+@np.errstate(all="ignore")
+def plot_benchmarks(marks: Benchmarks) -> style.Figure:
+    """A column for each control. With several, each point has its own curves through it."""
+    flow, model = Flow(marks.problem), marks.problem.model
+    alive = [(name, p) for name, p in marks.labelled() if (flow.signed | (p.x > 0)).all()]
+    looks = {name: _look(i) for i, name in enumerate(dict.fromkeys(name for name, _ in alive))}
+    marked = [(point, looks[name]) for name, point in alive]
+    # Each row's label, and its place in what `_quantities` returns.
+    rows = [("catch", 0)] * bool(model.catch) + [("rent", 1)] * bool(marks.problem.rent)
+    rows += [(f"stock {name}", i) for i, name in enumerate(model.states[:_MOST_STOCKS], 2)]
+    controls = list(model.controls)[:_MOST_CONTROLS]
+
+    about = "steady states that keep every species"
+    about += "; each curve holds the other controls as at its point" * (flow.m > 1)
+    if flow.n > _MOST_STOCKS or flow.m > _MOST_CONTROLS:
+        about += f" (up to {_MOST_STOCKS} stocks and {_MOST_CONTROLS} controls are shown)"
+    size = 3.5 + 3.5 * len(controls), max(4.2, 1 + 1.6 * len(rows))
+    figure = style.blank(size, style.heading(marks.problem.title, about))
+    grid = figure.add_gridspec(len(rows), len(controls))
+    for j, control in enumerate(controls):
+        panels: dict[int, Axes] = {}
+        for i, (name, quantity) in enumerate(rows):
+            top = next(iter(panels.values()), None)
+            axes = panels[quantity] = style.add_panel(figure, grid[i, j], sharex=top)
+            lowest = i == len(rows) - 1
+            axes.tick_params(labelbottom=lowest)
+            style.label(axes, x=f"control {control}" * lowest, y=name * (j == 0))
+        _column(panels, flow, j, marked)
+    figure.align_ylabels()
+
+    entries: dict[str, Artist] = {
+        "stable": Line2D([], [], color=style.INK),
+        "not stable": Line2D([], [], color=style.INK, linestyle="--"),
+    }
+    style.legend(figure, entries | {name: Line2D([], [], **look) for name, look in looks.items()})
+    return figure
+
+
+def _look(index: int) -> dict[str, Any]:
+    return {
+        "color": style.COLOURS[index % len(style.COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 7,
+        "markeredgewidth": 1.5,
+        "fillstyle": "none",
+        "linestyle": "",
+        "zorder": 3,
+    }
+
+
+def _column(panels: dict[int, Axes], flow: Flow, j: int, marked: Marked) -> None:
+    others = np.arange(flow.m) != j
+    slices: dict[tuple[float, ...], Marked] = {}
+    for point, look in marked:
+        key = tuple((point.u / effort_scale(flow))[others].round(7))
+        slices.setdefault(key, []).append((point, look))
+        for quantity, axes in panels.items():
+            axes.plot(point.u[j], [point.catch, point.rent or 0, *point.x][quantity], **look)
+    for group in slices.values() or [[]]:
+        x = np.reshape([point.x for point, _ in group], (-1, flow.n))
+        u = np.reshape([point.u for point, _ in group], (-1, flow.m))
+        colour = group[0][1]["color"] if len(slices) > 1 else style.INK
+        for branch in branches(flow, u[0] if group else flow.numbers.u, j, Sample(x, u)):
+            values = _quantities(flow, branch.x, branch.u)
+            for quantity, axes in panels.items():
+                _curve(axes, branch.u[:, j], values[:, quantity], branch.stable, colour)
+    for quantity, axes in panels.items():
+        style.steady_if_flat(axes)
+        if quantity == 1:
+            _frame_rent(axes, [point.rent or 0 for point, _ in marked])
+
+
+def _quantities(flow: Flow, x: Array, u: Array) -> Array:
+    """Catch, rent and the stocks."""
+    earned = earnings(flow, x, u)
+    if always_zero(flow, Sample(x, u), np.eye(flow.n + 1)[-1]):
+        earned[:, -1] = 0.0
+    return np.c_[earned[:, :-1].sum(axis=1), earned[:, -1], x]
+
+
+def _curve(axes: Axes, u: Array, values: Array, stable: Array, colour: str) -> None:
+    changes = np.flatnonzero(stable[1:] != stable[:-1]) + 1
+    for start, end in pairwise([0, *changes, len(u)]):
+        part, dashes = slice(start, end + 1), "-" if stable[start] else "--"
+        axes.plot(u[part], values[part], linestyle=dashes, color=colour, linewidth=1.3)
+
+
+def _frame_rent(axes: Axes, marked: list[float]) -> None:
+    """Deep losses at high effort would flatten the profits, which are what matters."""
+    axes.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
+    best = max(marked, default=0.0)
+    if best > 0 and axes.get_ylim()[0] < (floor := min(-best, 1.2 * min(marked))):
+        axes.set_ylim(floor, 1.25 * best)

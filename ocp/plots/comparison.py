@@ -1,0 +1,73 @@
+"""The figure of a comparison: each plan's value, stocks and controls."""
+
+import math
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from ocp.control.compare import Comparison, Entry
+from ocp.core.display import show
+from ocp.core.errors import InputError
+from ocp.plots import style
+from ocp.plots.trajectory import span
+from ocp.simulation.trajectory import Trajectory
+
+_MOST_STOCKS, _MOST_CONTROLS = 5, 3
+
+
+def plot_comparison(comparison: Comparison) -> style.Figure:
+    """Bars of value, hatched for a plan that is not feasible, over the plans' trajectories."""
+    problem = comparison.problem
+    runs = {name: e.trajectory for name, e in comparison.plans.items() if e.trajectory}
+    if not runs:
+        raise InputError("there is no plan to draw: none applies")
+    looks: dict[str, dict[str, Any]] = {
+        name: style.line(i) | {"linewidth": 1.2} for i, name in enumerate(runs, -1)
+    }
+    looks[next(iter(runs))] = {"color": style.INK, "linewidth": 2.0, "zorder": 3}
+    rows = [("stock", x) for x in problem.model.states[:_MOST_STOCKS]]
+    rows += [("control", u) for u in list(problem.model.controls)[:_MOST_CONTROLS]]
+
+    heights = [0.4 + 0.2 * len(runs), *[1.5] * len(rows)]
+    title = style.heading(problem.title, "plans compared")
+    figure = style.blank((8.0, 1.3 + sum(heights)), title)
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    _values(style.add_panel(figure, grid[0]), [comparison.plans[name] for name in runs], looks)
+
+    end, entries, top = _end(list(runs.values())), dict[str, Artist](), None
+    for row, (what, name) in enumerate(rows, 1):
+        axes = style.add_panel(figure, grid[row], sharex=top)
+        top = top or axes
+        for plan, run in runs.items():
+            shown = slice(int(run.t.searchsorted(end)) + 1)
+            values = (run.states if what == "stock" else run.controls)[name]
+            (entries[plan],) = axes.plot(run.t[shown], values[shown], **looks[plan])
+        axes.set_xlim(0, end)
+        axes.tick_params(labelbottom=row == len(rows))
+        style.label(axes, x="time" * (row == len(rows)), y=f"{what} {name}")
+        style.steady_if_flat(axes)
+    style.legend(figure, entries)
+    return figure
+
+
+def _end(runs: list[Trajectory]) -> float:
+    """Endless plans are shown until all have settled, or the discount leaves little at stake."""
+    problem, end = runs[0].problem, max(map(span, runs))
+    return min(end, 2 / problem.discount) if problem.horizon == math.inf else end
+
+
+def _values(axes: Axes, entries: list[Entry], looks: dict[str, dict[str, Any]]) -> None:
+    for row, entry in enumerate(entries):
+        colour = looks[entry.name]["color"]
+        fill: dict[str, Any] = {} if entry.feasible else {"fill": False, "hatch": "////"}
+        axes.barh(row, entry.value or 0.0, 0.7, color=colour, edgecolor=colour, **fill)
+        text = show(entry.value, 5) + ("" if entry.feasible else ", not feasible")
+        tip = max(entry.value or 0.0, 0.0), row
+        axes.annotate(text, tip, (4, 0), textcoords="offset points", va="center", fontsize=8)
+    axes.set_yticks(range(len(entries)), [show(e.name)[:30] for e in entries], **style.LITERAL)
+    axes.invert_yaxis()
+    low, high = axes.get_xlim()
+    axes.set_xlim(low, high + 0.2 * (high - low))
+    axes.axvline(0, color=style.GREY, linewidth=0.6)
+    style.label(axes, x="value")
