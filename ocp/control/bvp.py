@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.control.junctions import Structure, junctions
 from ocp.control.modes import Law, law_of
-from ocp.control.path import Path
+from ocp.control.path import Path, within
 from ocp.control.task import Task
 from ocp.core.kernel import Array
 from ocp.core.piecewise import DEGREE, GAUSS, NODES, basis, integrals, to_legendre
@@ -45,6 +45,7 @@ class Layout:
         self.junctions = junctions(task.hamiltonian, structure, self.laws, task.targeted)
         ny, nz, phases = self.ny, self.nz, _ = 2 * task.n, task.m + task.k, len(cuts)
         self.phase = np.concatenate([np.full(len(c) - 1, k) for k, c in enumerate(cuts)])
+        self.seasons = np.array([phase.mode.season for phase in structure.phases])
         pieces = self.pieces = len(self.phase)
         self.start = np.concatenate([c[:-1] for c in cuts])
         self.share = np.concatenate([np.diff(c) for c in cuts])
@@ -226,6 +227,13 @@ def _newton_step(
     ny, pieces, stages = layout.ny, layout.pieces, layout.pieces * DEGREE
     times = unknowns[layout.times]
     t, y, z = layout.point_times(times), unknowns[layout.y_points], unknowns[layout.z_points]
+    if len(task.calendar.dates):
+        # While a junction is still on the wrong side of a date, each phase keeps its own season.
+        edges, season = (
+            np.r_[-1, task.calendar.dates, 2 * task.reach],
+            layout.seasons[layout.point_phase],
+        )
+        t = t.clip(*within(edges, np.array([0.0, 1.0]))[season].T)
     # Columns: the value, then its derivatives by t, y and z.
     table = np.empty((len(t), ny + layout.nz, 2 + ny + layout.nz))
     for law, points in layout.groups:
@@ -258,7 +266,8 @@ def _newton_step(
     across[..., 1:-2] += np.eye(ny)
 
     given = task.theta, task.x0, ending.time, ending.projection.ravel(), ending.goal
-    conditions, linked = layout.junctions.kernel(unknowns[: layout.linked], *given)
+    dates = task.calendar.dates[: layout.seasons[-1]]
+    conditions, linked = layout.junctions.kernel(unknowns[: layout.linked], *given, dates)
     at_ends = z_shift[stages:]
     residual = np.concatenate([conditions, across[..., 0].ravel(), at_ends[..., 0].ravel()])
     entries = [linked, across[..., 1:], np.full(pieces * ny, -1.0), at_ends[..., 1:]]

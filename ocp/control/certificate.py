@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.control.modes import FREE, Mode, law_of
-from ocp.control.path import KINDS, Path
+from ocp.control.path import KINDS, Path, within
 from ocp.control.replay import replay
 from ocp.control.task import Task
 from ocp.core.kernel import Array
@@ -76,7 +76,7 @@ class Audit:
     def __init__(self, task: Task, path: Path) -> None:
         self.task, self.path = task, path
         h, n = task.hamiltonian, task.n
-        self.t = path.breaks[:-1, None] + path.widths[:, None] * DENSE
+        self.t = within(path.breaks, DENSE)
         self.y, self.z = _TO_DENSE @ path.y, _TO_DENSE @ path.z
         self.terms = h.terms(self.t, self.y, self.z, task.theta)
         ends = self.t[:, [0, -1], None], path.y[:, [0, -1]], path.z[:, [0, -1]]
@@ -136,10 +136,23 @@ class Audit:
         return {
             "value": abs(self.replayed - self.value) / max(1, abs(self.value)),
             "dynamics": _worst(drift[:, :n]),
-            "constraints": _worst(*outside),
+            "constraints": _worst(*outside, self._breaches_in_time()),
             "end_conditions": _worst(*self._end_conditions()),
             "costates": _worst(drift[:, n:], -multiplier, -atoms, *map(np.abs, wasted)),
         }
+
+    def _breaches_in_time(self) -> Array:
+        """A constraint that moves with time may bind only briefly, between the dense points."""
+        task, end = self.task, self.path.breaks[-1]
+        if task.hamiltonian.autonomous or not task.k:
+            return np.empty(0)
+        marks = np.sort(
+            np.r_[np.linspace(0, end, 2001), task.calendar.dates[task.calendar.dates < end]]
+        )
+        t = within(
+            marks[np.r_[True, np.diff(marks) > 1e-9 * end]], np.array([1e-3, 0.5, 0.999])
+        ).ravel()
+        return -task.hamiltonian.terms(t, *self.path(t), task.theta).slack
 
     def misses(self) -> Array:
         """How far the path is from its start and its targets."""

@@ -10,7 +10,7 @@ from ocp.control.certificate import CHECKS, Audit
 from ocp.control.path import KINDS, Path
 from ocp.control.reading import cell_modes
 from ocp.control.replay import replay
-from ocp.control.starts import LOOK_AHEAD, Guess
+from ocp.control.starts import Guess
 from ocp.control.task import Task
 from ocp.control.transcription import Mesh, Scheme, transcribe
 from ocp.core.kernel import Array
@@ -114,19 +114,29 @@ class Stepped:
         return float(np.abs(np.r_[moves[~merged], inner, last]).max())
 
 
-def first_steps(task: Task, count: int) -> Array:
-    """Steps that are short where plans are busy: at the start and, if it has one, at the end."""
-    if task.endless:
-        # Where time enters, no steady state can stand in for the rest, so less is left over.
-        span = (LOOK_AHEAD if task.hamiltonian.autonomous else 1.5 * LOOK_AHEAD) / task.discount
-        growth = np.log1p(span / min(2.0, span / 8))
-        return span * np.expm1(np.linspace(0, growth, count + 1)) / np.expm1(growth)
-    span = (task.earliest + task.latest) / 2
+def first_steps(task: Task, count: int, end: float | None = None) -> Array:
+    """Steps that are short where plans are busy: at the start and, if it has one, at the end.
+
+    They fall on the problem's dates. A free final time starts at `end`.
+    """
+    span = (end or (task.earliest + task.latest) / 2) if task.free_time else task.reach
     t = span * (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
-    near = min(1.0, span / 20) / 2
-    density = 1 / span + 0.15 / (t + near) + 0.15 / (span - t + near)
-    mass = np.r_[0, np.cumsum(np.diff(t) * (density[1:] + density[:-1]))]
-    return np.interp(np.linspace(0, mass[-1], count + 1), mass, t)
+    if task.endless:
+        mass = np.log1p(t / min(2.0, span / 8))
+    else:
+        near = min(1.0, span / 20) / 2
+        mass = t / span + 0.15 * (np.log1p(t / near) - np.log((span - t + near) / (span + near)))
+    # Steps beyond the first 40 are there to follow the seasons, and are spread evenly.
+    even = max(0.0, 1 - 40 / count) if task.calendar.turns or len(task.calendar.dates) else 0.0
+    mass = count * ((1 - even) * mass / mass[-1] + even * t / span)
+    dates = task.calendar.dates[task.calendar.dates < span * (1 - 1e-9)]
+    least = min(3, count // (len(dates) + 1))
+    marks = np.interp(np.r_[0, dates, span] if least else np.r_[0, span], t, mass)
+    spare = count - least * (len(marks) - 1) if least else count
+    index = np.rint(marks * spare / count) + least * np.arange(len(marks))
+    steps = np.interp(np.interp(np.arange(count + 1), index, marks), mass, t)
+    steps[index.astype(int)] = np.r_[0, dates, span] if least else (0, span)
+    return steps
 
 
 def refinements(first: Stepped) -> Iterator[Stepped]:

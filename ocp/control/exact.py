@@ -101,6 +101,10 @@ def chatters(task: Task, structure: Structure) -> bool:
 def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
     """Solve for the arcs of `sketch`, on a mesh refined until the solution is smooth."""
     structure, times = sketch.structure, sketch.times.copy()
+    for k, (old, new) in enumerate(pairwise(phase.mode.season for phase in structure.phases), 1):
+        if new - old not in (0, 1):
+            return None
+        times[k] = task.calendar.dates[old] if new > old else times[k]
     ending = ending_of(task, structure, times[-1], guess)
     if ending is None:
         return None

@@ -1,16 +1,17 @@
 """Say why there is no plan."""
 
 import math
+from itertools import islice
 
 import numpy as np
 
-from ocp.control.direct import on_steps
+from ocp.control.direct import refinements
 from ocp.control.hamiltonian import Terms
 from ocp.control.plan import Plan
 from ocp.control.search import scout
-from ocp.control.starts import LOOK_AHEAD, Guess, prepare
-from ocp.control.task import Task
-from ocp.control.transcription import Mesh, Scheme
+from ocp.control.starts import Guess, prepare
+from ocp.control.task import LOOK_AHEAD, Task
+from ocp.control.transcription import Mesh
 from ocp.core.display import show
 from ocp.core.named import by_name
 from ocp.core.printer import spell
@@ -126,9 +127,18 @@ def _closest(relaxed: Problem, original: Task) -> Guess | None:
     found, _ = scout(task, guesses)
     if not found:
         return None
-    task, coarse = found[0].task, found[0].mesh
-    steps = np.linspace(0, coarse.steps[-1], 161)
-    mesh = on_steps(task, steps, coarse.guess, Scheme("radau3")).mesh
-    t, x, u = (coarse if mesh.failure or mesh.value < coarse.value else mesh).guess
+    # A verdict needs a plan whose states are right, and which more steps no longer improve.
+    last = -np.inf
+    for plan in islice(refinements(found[0]), 4):
+        value = plan.audit.replayed
+        if (
+            abs(value - last) < 0.02 * abs(value) + 1e-12
+            and plan.audit.residuals()["dynamics"] < _CLEAR_MISS
+        ):
+            break
+        last = value
+    else:
+        return None
+    task, (t, x, u, _) = plan.task, plan.mesh.guess
     new, old = task.units, original.units
     return Guess(t * new.time / old.time, x * new.stock / old.stock, u * new.effort / old.effort)

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.core.kernel import Array, Kernel, column, jacobian, matrix, split
+from ocp.core.roots import spread
 from ocp.core.system import Numbers, System, built_once
 
 
@@ -65,12 +66,13 @@ class Hamiltonian:
 
         self.stays_at_zero = system.stays_at_zero
         self.mixed = np.array([ca.depends_on(c, self.u) for c in split(self.slack)], dtype=bool)
+        self.idle = np.array([not ca.depends_on(self.H, u) for u in split(self.u)], dtype=bool)
         self.autonomous = not system.uses_time(system.f, system.running, system.slack)
 
     @staticmethod
     def of(system: System, numbers: Numbers) -> "Hamiltonian":
         # A stock that cannot cross zero needs no constraint to keep it from doing so.
-        safe = (numbers.x_min == 0) & system.stays_at_zero
+        safe = (numbers.x_min == 0) & (system.stays_at_zero | _replenished(system, numbers))
         floors = [Wall(int(i), 1) for i in np.flatnonzero(np.isfinite(numbers.x_min) & ~safe)]
         ceilings = [Wall(int(i), -1) for i in np.flatnonzero(np.isfinite(numbers.x_max))]
         return _hamiltonian(system, (*floors, *ceilings))
@@ -117,6 +119,25 @@ class Hamiltonian:
         slack = [matrix(ca.jacobian(self.slack, by)) for by in (self.t, self.x, self.u)]
         terminal = [ca.gradient(self.terminal, by) for by in (self.t, self.x)]
         return Kernel(self.point, [*slack, self.terminal, *terminal])
+
+
+def _replenished(system: System, numbers: Numbers) -> Array:
+    """Which states, such as a cumulative catch, were never seen to fall while at zero."""
+    n, m = len(numbers.x0), len(numbers.u)
+    found = np.zeros(n, dtype=bool)
+    for i in np.flatnonzero((numbers.x_min == 0) & ~system.stays_at_zero):
+        cube = spread(300, n + m + 1)
+        size = np.where(numbers.x0 != 0, np.abs(numbers.x0), np.abs(numbers.x0).max() or 1.0)
+        x = (
+            size
+            * np.exp(16 * cube[:, :n] - 10)
+            * np.where(numbers.x_min < 0, np.cos(99 * cube[:, :n]), 1)
+        )
+        x = x.clip(numbers.x_min, numbers.x_max) * (np.arange(n) != i)
+        low, high = np.nan_to_num([numbers.u_min, numbers.u_max], posinf=1e12, neginf=-1e12)
+        u = low + (high - low) * (3 * cube[:, n:-1] - 1).clip(0, 1)
+        found[i] = (system.flow(np.exp(12 * cube[:, -1:] - 4), x, u, numbers.p)[0][:, i] >= 0).all()
+    return found
 
 
 @built_once

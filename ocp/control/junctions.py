@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
 from ocp.control.modes import Law, Mode
+from ocp.control.path import NUDGE
 from ocp.core.kernel import Array, Kernel, column, split
 from ocp.core.system import built_once
 
@@ -31,7 +32,7 @@ class Junctions:
     """Conditions on `[times, y at phase ends, z at phase ends, jumps]`, and their Jacobian.
 
     `jumps` lists the (phase, constraint) of each multiplier atom. The kernel's other arguments
-    are theta, the start, the end time, and (P, y*) for the end condition P (y − y*) = 0.
+    are theta, the start, the end time, (P, y*) for the end condition P (y − y*) = 0, and the dates.
     """
 
     kernel: Kernel
@@ -56,11 +57,13 @@ def junctions(
     y, z = ca.SX.sym("y", 2 * n, 2 * count), ca.SX.sym("z", h.z.numel(), 2 * count)
     x0, end_time = ca.SX.sym("x0", n), ca.SX.sym("end")
     projection, goal = ca.SX.sym("P", 2 * n, n), ca.SX.sym("goal", 2 * n)
+    dates = ca.SX.sym("dates", phases[-1].mode.season)
     jumps: dict[tuple[int, int], ca.SX] = {}
 
     def at(end: int, expression: ca.SX) -> ca.SX:
         """`expression` at the start (even `end`) or the end (odd) of phase `end // 2`."""
-        point = ca.vertcat(times[(end + 1) // 2], y[:, end], z[:, end])
+        time = times[(end + 1) // 2]
+        point = ca.vertcat(time + (-1) ** end * NUDGE * (1 + time), y[:, end], z[:, end])
         return ca.substitute(expression, ca.vertcat(h.t, h.y, h.z), point)
 
     def jump(k: int, constraints: frozenset[int]) -> tuple[ca.SX, ca.SX]:
@@ -76,19 +79,24 @@ def junctions(
     for k in range(count - 1):
         (old, touches), new = phases[k], phases[k + 1].mode
         before, after, left, right = laws[k], laws[k + 1], 2 * k + 1, 2 * k + 2
-        by_time, by_state = jump(k, touches | (before.distant ^ after.distant))
+        dated = old.season != new.season
+        # At a date the price of a stock that rests on a bound may jump with the prices.
+        resting = {j for j in old.active & new.active if dated and not h.mixed[j]}
+        by_time, by_state = jump(k, touches | (before.distant ^ after.distant) | resting)
         rows += [y[:, left] - y[:, right] - ca.vertcat(ca.SX(n, 1), by_state)]
         rows += [at(left, slacks(touches))]
 
         # An invariant carries over unless the junction disturbs it.
-        kept = before.invariants if old.active == new.active and not touches else {}
+        kept = before.invariants if old.active == new.active and not (touches or dated) else {}
         entered = [
             invariant
             for label, invariant in after.invariants.items()
             if label not in kept or not _carries_over(before, label, old, new)
         ]
         rows += [at(right, column(entered))]
-        if len(before.invariants) == len(after.invariants):
+        if dated:
+            rows += [times[k + 1] - dates[old.season]]
+        elif len(before.invariants) == len(after.invariants):
             pairs = enumerate(zip(before.kinds(old), after.kinds(new), strict=True))
             smooth = [i for i, (a, b) in pairs if a != b and _is_concave(h, i, before, after)]
             if old == new:
@@ -116,7 +124,7 @@ def junctions(
     unknowns = column([times, ca.vec(y), ca.vec(z), *jumps.values()])
     conditions = column(rows)
     jacobian = ca.jacobian(conditions, unknowns)
-    given = [h.theta, x0, end_time, ca.vec(projection), goal]
+    given = [h.theta, x0, end_time, ca.vec(projection), goal, dates]
     kernel = Kernel([unknowns, *given], [conditions, jacobian.nz[:]])
     places = (np.array(indices) for indices in jacobian.sparsity().get_triplet())
     return Junctions(kernel, next(places), next(places), conditions.numel(), tuple(jumps))

@@ -61,6 +61,14 @@ def pontryagin(coarse: Stepped) -> Plan:
     return _approximate(meshes[-3:][0], cause)
 
 
+def quickly(coarse: Stepped) -> Plan:
+    """A rival that cannot win: exact if its first reading is, and otherwise only roughly right."""
+    task = coarse.task
+    if exact := make_exact(task, sketches(task, coarse.mesh), coarse.path, attempts=5):
+        return assemble(exact.audit, exact.certificate, "pontryagin")
+    return collocation(coarse, None, 1e-2)
+
+
 def _approximate(start: Stepped, cause: str) -> Plan:
     plan = collocation(start, None, TOLERANCE)
     if plan.status != "approximate":

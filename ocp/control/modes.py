@@ -24,10 +24,11 @@ _HIGHEST_ORDER = 4
 
 
 class Mode(NamedTuple):
-    """Where each control is, and which constraints are active."""
+    """Where each control is, which constraints are active, and how many dates have passed."""
 
     controls: tuple[int, ...]
     active: frozenset[int] = frozenset()
+    season: int = 0
 
     @property
     def free(self) -> tuple[int, ...]:

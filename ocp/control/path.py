@@ -9,6 +9,15 @@ from ocp.core.kernel import Array
 from ocp.core.piecewise import NODES, WEIGHTS, Piecewise
 
 KINDS = ("min", "max", "singular", "interior", "boundary")
+# Formulas may jump at a break, so they are evaluated this far inside each piece.
+NUDGE = 1e-11
+
+
+def within(breaks: Array, fractions: Array) -> Array:
+    """(piece, fraction): times across each piece, with its two ends moved just inside."""
+    widths = np.diff(breaks)[:, None]
+    nudge = np.minimum(NUDGE * (1 + breaks[1:, None]), widths / 4)
+    return breaks[:-1, None] + nudge + (widths - 2 * nudge) * fractions
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +41,7 @@ class Path:
 
     @cached_property
     def t(self) -> Array:
-        return self.breaks[:-1, None] + self.widths[:, None] * NODES
+        return within(self.breaks, NODES)
 
     @cached_property
     def quadrature(self) -> Array:

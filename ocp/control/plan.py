@@ -38,6 +38,15 @@ class Arc(NamedTuple):
     end: float
 
 
+class Alternative(NamedTuple):
+    """A plan that is best only among its neighbours: its value, and where it ends."""
+
+    status: Status
+    value: float
+    end: Named[float]
+    lost: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """One quantity of a plan as a function of time. At a switch it takes the later value."""
@@ -76,6 +85,10 @@ class Plan(Result):
         For an infeasible problem, the end state of the plan that comes closest.
     benchmarks
         The reference points, if they were asked for.
+    alternatives
+        The other local optima that were found, best first.
+    lost, conserving
+        The species that the plan runs down to nothing, and the best plan that keeps them.
     """
 
     problem: Problem
@@ -91,6 +104,9 @@ class Plan(Result):
     nearest: Named[float] | None = None
     notes: tuple[str, ...] = ()
     benchmarks: Benchmarks | None = None
+    alternatives: tuple[Alternative, ...] = ()
+    lost: tuple[str, ...] = ()
+    conserving: "Plan | None" = None
     _series: Named[Named[Piecewise]] = field(default_factory=Named)
 
     def state(self, name: str) -> Curve:
@@ -173,6 +189,9 @@ class Plan(Result):
         if len(rows) > 60:
             rows[50:] = [("...", f"{len(rows) - 50} more", "", "", "")]
         yield Table("Arcs", ("control", "kind", "from", "to", "level"), rows)
+        if self.alternatives:
+            others = [(a.value, a.status, a.end, " and ".join(a.lost)) for a in self.alternatives]
+            yield Table("Other local optima", ("value", "status", "ends at", "loses"), others)
         yield f"Shadow prices at the start: {show(self.shadow_price)}"
         if self.sensitivity:
             yield f"dV/dp: {show(self.sensitivity, 5)}"
@@ -209,6 +228,9 @@ class Plan(Result):
             "nearest": self.nearest,
             "notes": self.notes,
             "benchmarks": self.benchmarks,
+            "alternatives": self.alternatives,
+            "lost": self.lost,
+            "conserving": self.conserving,
             "certificate": {"passed": certificate.passed, **vars(certificate), "checks": checks},
             "t": self.t,
             **self.samples(),
@@ -279,6 +301,12 @@ def _from_document(document: dict[str, Any]) -> Plan:
     )
     return Plan(
         problem,
+        alternatives=tuple(
+            Alternative(other["status"], other["value"], Named(other["end"]), tuple(other["lost"]))
+            for other in document["alternatives"]
+        ),
+        lost=tuple(document["lost"]),
+        conserving=document["conserving"] and _from_document(document["conserving"]),
         benchmarks=marks and Benchmarks.from_dict(problem, marks),
         **fields,
         arcs=Named(

@@ -7,12 +7,12 @@ import numpy as np
 
 from ocp.control.junctions import Phase, Structure
 from ocp.control.modes import FREE, MAX, MIN, Mode, law_of
-from ocp.control.starts import LOOK_AHEAD
+from ocp.control.path import within
 from ocp.control.task import Task
 from ocp.control.transcription import Mesh
 from ocp.core.kernel import Array
 
-# From this time on, the item (a control, or m + a constraint) is in this state.
+# From this time on, the item (a control, m + a constraint, or m + k for the season) is in this state.
 Event = tuple[float, int, int]
 
 
@@ -47,13 +47,14 @@ def cell_modes(task: Task, mesh: Mesh) -> tuple[Array, Array]:
     idle = (grip < 3e-3 * np.nanmax(grip, axis=0)) & (where == FREE) & ~np.array(task.curved)
     for cell, i in np.argwhere(idle[1:]):
         where[cell + 1, i] = where[cell, i]
+    where[:, task.u_min == task.u_max] = MIN
     tight = _tight(task, mesh)
     return where, np.where(task.hamiltonian.mixed, tight.any(axis=1), tight.all(axis=1))
 
 
 def _tight(task: Task, mesh: Mesh) -> Array:
     """(cell, start or end, constraint): whether the constraint binds there."""
-    t = np.stack([mesh.breaks[:-1], mesh.breaks[1:]], axis=1)
+    t = within(mesh.breaks, np.array([0.0, 1.0]))
     x = np.stack([mesh.x[:-1], mesh.x[1:]], axis=1)
     z = np.concatenate([mesh.u, np.zeros_like(mesh.atoms)], axis=-1)
     slack = task.hamiltonian.terms(t, np.concatenate([x, x], axis=-1), z, task.theta).slack
@@ -77,7 +78,7 @@ def _read(task: Task, mesh: Mesh, noise: int, whole: bool) -> Sketch | None:
     t = mesh.breaks
     if task.endless and not whole:
         # The end of the cut-off horizon distorts the plan, so only its first part is read.
-        t = t[: np.searchsorted(t, 0.6 * LOOK_AHEAD / task.discount) + 1]
+        t = t[: np.searchsorted(t, 0.6 * task.reach) + 1]
         where, active = where[: len(t) - 1], active[: len(t) - 1]
 
     events: list[Event] = []
@@ -85,6 +86,11 @@ def _read(task: Task, mesh: Mesh, noise: int, whole: bool) -> Sketch | None:
         _close_gaps(flags, noise - 1)
         events += [(t[run.start], task.m + j, run.where) for run in _runs(flags)]
     walls = [int(np.searchsorted(t, time)) for time, _, _ in events if time > 0]
+    for season, date in enumerate(task.calendar.dates, start=1):
+        nearest = t[np.abs(t - date).argmin()]
+        events.append(
+            (nearest if abs(nearest - date) < 1e-9 * date else date, task.m + task.k, season)
+        )
     for i in range(task.m):
         low, high = (side[i] for side in task.box)
         level = (mesh.u[: len(where), :, i].mean(axis=1) - low) / max(high - low, 1e-300)
@@ -110,7 +116,9 @@ def _read(task: Task, mesh: Mesh, noise: int, whole: bool) -> Sketch | None:
     touched = frozenset(np.flatnonzero(_tight(task, mesh)[-1, 1] & pure).tolist())
     phases[-1] = Phase(phases[-1].mode, touched - phases[-1].mode.active)
     ends = {"latest": task.latest, "earliest": task.earliest}
-    ending = next((name for name, end in ends.items() if abs(t[-1] - end) <= 1e-6 * end), "free")
+    ending = next(
+        (name for name, end in ends.items() if abs(t[-1] - end) <= 2e-6 * task.latest), "free"
+    )
     return Sketch(Structure(tuple(phases), ending), np.r_[times, t[-1]])  # type: ignore[arg-type]
 
 
@@ -171,18 +179,20 @@ def _as_bangs(
 
 def _phases(task: Task, events: list[Event], end: float) -> tuple[list[Phase], list[float]]:
     """The modes between events, without those that no optimal plan can follow."""
-    state = [MIN] * task.m + [0] * task.k
+    state = [MIN] * task.m + [0] * (task.k + 1)
     phases: list[Phase] = []
     times: list[float] = []
     for time, group in groupby(sorted(events, key=lambda event: event[0]), lambda event: event[0]):
         together = list(group)
         # Without a constraint to tie them, two controls switch one after the other.
-        apart = time > 0 and not any(state[task.m :]) and all(e[1] < task.m for e in together)
+        apart = time > 0 and not any(state[task.m : -1]) and all(e[1] < task.m for e in together)
         for count, (_, item, to) in enumerate(together, start=1):
             state[item] = to
             active = frozenset(j for j in range(task.k) if state[task.m + j])
-            mode = Mode(tuple(state[: task.m]), active)
+            mode = Mode(tuple(state[: task.m]), active, state[-1])
             ready = (apart or count == len(together)) and time < end
+            if phases and not law_of(task, mode):
+                mode = phases[-1].mode._replace(season=mode.season)
             if ready and law_of(task, mode) and (not phases or phases[-1].mode != mode):
                 times.append(time if phases else 0.0)
                 phases.append(Phase(mode))

@@ -1,6 +1,7 @@
 """Propose better lists of arcs, from the way in which one list fails."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -21,11 +22,16 @@ def without_phase(task: Task, sketch: Sketch, k: int) -> Iterator[Sketch]:
         if not _changes(before, mode) & _changes(mode, after):
             pairs = zip(before.controls, mode.controls, after.controls, strict=True)
             controls = tuple(c if b != c else a for a, b, c in pairs)
-            swapped = Mode(controls, before.active ^ mode.active ^ after.active)
+            swapped = Mode(
+                controls,
+                before.active ^ mode.active ^ after.active,
+                before.season + after.season - mode.season,
+            )
             if law_of(task, swapped):
                 order = np.r_[times[:k], np.sort(times[k : k + 2]), times[k + 2 :]]
                 yield _tidy(sketch, [*phases[:k], Phase(swapped), *phases[k + 1 :]], order)
-    if len(phases) > 1:
+    seasons = [phase.mode.season for phase in phases]
+    if len(phases) > 1 and (seasons.count(seasons[k]) > 1 or k == len(phases) - 1):
         last = k == len(phases) - 1
         if k > 0 and not last:
             times[k] = times[k : k + 2].mean()
@@ -39,13 +45,15 @@ def without_phase(task: Task, sketch: Sketch, k: int) -> Iterator[Sketch]:
 
 
 def with_end_arcs(task: Task, sketch: Sketch) -> Iterator[Sketch]:
-    """A singular or boundary arc reaches an end only by chance: try a short bang arc there."""
-    times, phases = sketch.times, sketch.structure.phases
-    for k in (0,) if task.endless else (-1, 0):
-        mode, brief = phases[k].mode, 0.02 * min(1.0, float(np.diff(times)[k]))
-        start, stop = (0.0, brief) if k == 0 else (times[-1] - brief, times[-1])
-        for i in mode.free if law_of(task, mode).invariants else ():  # type: ignore[union-attr]
-            for bound in (MAX, MIN):
+    """A singular or boundary arc reaches an end or a date only by chance: add a short bang arc."""
+    times, modes = sketch.times, [phase.mode for phase in sketch.structure.phases]
+    seasons = [None, *(mode.season for mode in modes), modes[-1].season if task.endless else None]
+    for k, mode in reversed(list(enumerate(modes))):
+        law, brief = law_of(task, mode), 0.02 * min(1.0, float(times[k + 1] - times[k]))
+        spans = [(times[k + 1] - brief, times[k + 1])] * (seasons[k + 2] != mode.season)
+        spans += [(times[k], times[k] + brief)] * (seasons[k] != mode.season)
+        for (start, stop), i, bound in product(spans, mode.free, (MAX, MIN)):
+            if law and law.invariants:
                 yield from _inserted(task, sketch, start, stop, i, bound)
 
 
@@ -186,7 +194,8 @@ def _neighbours(task: Task, mode: Mode, item: int, to: int) -> Iterator[Mode]:
 
 def _changes(old: Mode, new: Mode) -> set[object]:
     controls = {i for i, where in enumerate(old.controls) if where != new.controls[i]}
-    return {*controls, *(("constraint", j) for j in old.active ^ new.active)}
+    date = ["season"] if old.season != new.season else []
+    return {*controls, *(("constraint", j) for j in old.active ^ new.active), *date}
 
 
 def _split(sketch: Sketch, *cuts: float) -> tuple[list[Phase], np.ndarray]:

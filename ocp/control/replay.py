@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
+from ocp.control.path import within
 from ocp.control.task import Task
 from ocp.core.kernel import Array, Kernel, column
 from ocp.core.piecewise import DEGREE, TO_POWERS
@@ -26,7 +27,7 @@ def replay(task: Task, breaks: Array, start: Array, z: Array, stops: Array) -> A
     """
     step = _step(task.hamiltonian)
     powers = (TO_POWERS @ z).reshape(len(z), -1)
-    pieces = np.hstack([breaks[:-1, None], np.diff(breaks)[:, None], powers])
+    pieces = np.hstack([within(breaks, np.zeros(1)), np.diff(breaks)[:, None], powers])
     start = np.hstack([start, np.zeros((len(z), 1))])
     found = np.full((len(z), len(stops), start.shape[1]), np.nan)
     errors = np.zeros((len(z), 2))

@@ -1,35 +1,102 @@
-"""Find the locally best plans, roughly, from several starts."""
+"""Find the locally best plans, roughly: from the best trial run, and aimed at each steady state."""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ocp.control.direct import Stepped, first_steps
 from ocp.control.starts import Guess, natural_units
 from ocp.control.task import Task
-from ocp.control.transcription import Mesh, Scheme, transcribe
+from ocp.control.transcription import Mesh, Scheme, Waypoint, transcribe
+from ocp.core.kernel import Array
 
-FIRST_STEPS = 40
+_MOST_AIMS = 6
 
 
-def scout(task: Task, guesses: list[Guess]) -> tuple[list[Stepped], list[Mesh]]:
-    """The distinct coarse plans that `guesses` lead to, best first; and the failed attempts."""
-    found: list[Mesh] = []
-    failed: list[Mesh] = []
-    steps = first_steps(task, FIRST_STEPS)
-    for scheme in (Scheme(patience=80), Scheme(soft=True, patience=150), Scheme(patience=600)):
-        for guess in guesses:
-            mesh = transcribe(task, steps, guess, scheme)
-            if mesh.failure:
-                failed.append(mesh)
-            elif not any(_alike(mesh, other) for other in found):
-                found.append(mesh)
-        if found or (all("infeasible" in str(mesh.failure) for mesh in failed) and scheme.soft):
+def scout(
+    task: Task, guesses: list[Guess], steady: Sequence[Array] = ()
+) -> tuple[list[Stepped], list[Mesh]]:
+    """The distinct coarse plans, best first; and the failed attempts.
+
+    `steady` holds the steady states of the optimality system, in the user's units.
+    """
+    count = 40 + max(4 * task.calendar.turns, 8 * len(task.calendar.dates))
+    count = min(count, max(1000, 3 * len(task.calendar.dates) + 3))
+    attempts: list[Mesh] = []
+    rounds = [
+        (1, Scheme(patience=80)),
+        (1, Scheme(soft=True, patience=150)),
+        (3, Scheme(patience=400)),
+    ]
+    for fineness, scheme in rounds:
+        meshes = list(
+            _attempts(task, guesses, steady, min(fineness * count, max(count, 1000)), scheme)
+        )
+        attempts += meshes
+        if any(not mesh.failure for mesh in meshes):
             break
-    return [_in_own_units(task, mesh) for mesh in sorted(found, key=lambda m: -m.value)], failed
+    found: list[Mesh] = []
+    for mesh in sorted((m for m in attempts if not m.failure), key=lambda mesh: -mesh.value):
+        if not any(_alike(mesh, other) for other in found):
+            found.append(mesh)
+    return [_in_own_units(task, mesh) for mesh in found], [m for m in attempts if m.failure]
+
+
+def _attempts(
+    task: Task, guesses: list[Guess], steady: Sequence[Array], count: int, scheme: Scheme
+) -> Iterator[Mesh]:
+    def attempt(guess: Guess, waypoint: Waypoint | None = None) -> Mesh:
+        steps = first_steps(task, count, guess.t[-1])
+        return transcribe(task, steps, guess, scheme, waypoint=waypoint)
+
+    seen, used = [attempt(guesses[0])], {0}
+    yield seen[0]
+    for waypoint in [_waypoint(task, x / task.units.stock) for x in steady[:_MOST_AIMS]]:
+        if any(not mesh.failure and waypoint.passed_by(mesh.guess) for mesh in seen):
+            continue
+        near = next((i for i, guess in enumerate(guesses) if waypoint.passed_by(guess)), None)
+        # A stock that no constant control can empty is not worth aiming to empty.
+        if near is None and (waypoint.high < task.x_max).any():
+            continue
+        used.add(near or 0)
+        mesh = attempt(
+            guesses[near] if near is not None else _gliding(guesses[0], waypoint), waypoint
+        )
+        if not mesh.failure:
+            seen.append(mesh if waypoint.passed_by(mesh.guess, 1e-3) else attempt(mesh.guess))
+            yield seen[-1]
+
+    # One steady state that the first plan heads for leaves no room for a second optimum.
+    settled = len(steady) > 0 and not task.free_time and not seen[0].failure
+    solved = [mesh for mesh in seen if not mesh.failure]
+    several = any(not _alike(mesh, solved[0]) for mesh in solved)
+    for i, guess in enumerate(guesses):
+        if i not in used and (several or not settled or guess.extreme):
+            yield attempt(guess)
+
+
+def _waypoint(task: Task, x: Array) -> Waypoint:
+    """Be near the steady state `x` well into the plan: above most of it, or nearly gone."""
+    stock = task.x_min >= 0
+    gone = stock & (x == 0)
+    low = np.where(stock, 0.7 * x, x - 0.3 * np.maximum(np.abs(x), 0.1))
+    high = np.where(
+        gone, 0.2 * np.minimum(task.x0, 1) + 1e-6, np.where(stock, 1.5 * x, 2 * x - low)
+    )
+    high = np.where(gone | ~stock, high, np.where(task.x0 > high, high, np.inf))
+    return Waypoint(0.6, np.maximum(low, task.x_min), np.clip(high, task.x_min, task.x_max))
+
+
+def _gliding(guess: Guess, waypoint: Waypoint) -> Guess:
+    goal = np.clip(guess.x[0], 1.3 * waypoint.low, np.maximum(waypoint.high, 1.3 * waypoint.low))
+    share = np.minimum(guess.t / guess.t[-1] / waypoint.share, 1)[:, None]
+    return Guess(guess.t, guess.x[0] + share * (goal - guess.x[0]), guess.u)
 
 
 def _alike(one: Mesh, other: Mesh) -> bool:
     close = abs(one.value - other.value) <= 1e-6 * max(1, abs(one.value))
-    return close or bool(np.abs(one.x - other.x).max() < 1e-2)
+    same_end = abs(one.breaks[-1] - other.breaks[-1]) < 1e-2 * one.breaks[-1]
+    return close or (same_end and bool(np.abs(one.x - other.x).max() < 1e-2))
 
 
 def _in_own_units(task: Task, mesh: Mesh) -> Stepped:
@@ -37,14 +104,14 @@ def _in_own_units(task: Task, mesh: Mesh) -> Stepped:
     t, x, u = mesh.breaks[None, :-1], mesh.x[None, :-1], mesh.u[None, :, 0]
     old, new = task.units, natural_units(task, t, x, u)
     prices = np.abs(mesh.costate * new.stock / old.stock).max(axis=1)
-    prices = max(np.median(prices * task.weight(t[0])), min(prices[0], abs(mesh.value)))
-    new = new._replace(
-        time=old.time, money=max(new.money * old.time / new.time, prices * old.money)
-    )
+    usual = np.sort(prices * task.weight(t[0]))[len(prices) // 2]
+    price = max(usual, min(prices[0], abs(mesh.value)))
+    new = new._replace(time=old.time, money=max(new.money * old.time / new.time, price * old.money))
     ratios = np.r_[new.money / old.money, new.stock / old.stock]
     if np.abs(np.log10(ratios)).max() < 1:
         return Stepped(task, mesh)
     rescaled, guess = Task(task.problem, new), mesh.guess
     guess = guess._replace(x=guess.x * old.stock / new.stock)
     again = transcribe(rescaled, mesh.steps, guess, mesh.scheme)
-    return Stepped(task, mesh) if again.failure else Stepped(rescaled, again)
+    worse = again.value * new.money < (mesh.value - 1e-2 * abs(mesh.value)) * old.money
+    return Stepped(task, mesh) if again.failure or worse else Stepped(rescaled, again)

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from ocp.control import methods
+from ocp.control import methods, optima
 from ocp.control.direct import Stepped
 from ocp.control.failure import explain, undefined_at_start
 from ocp.control.plan import Plan
@@ -82,15 +82,44 @@ def _best_plan(
     if fault := undefined_at_start(problem):
         return Plan(problem, method, "failed", fault)
     flow, golden = Flow(problem), None
+    steady = marks.golden_rule if marks else steady_optima(flow)
     if "optimal" in problem.final.values() and problem.horizon != math.inf:
-        golden = golden_target(marks.golden_rule if marks else steady_optima(flow), flow)
+        golden = golden_target(steady, flow)
         if golden is None:
             reason = 'final = "optimal" needs a golden-rule steady state that keeps every species'
             return Plan(problem, method, "infeasible", f"{reason}, and there is none.")
-    task, guesses = prepare(with_targets(problem, golden))
-    found, failed = scout(task, guesses)
-    plan = finish(found[0]) if found else explain(task, method, failed, guesses)
+
+    def local_optima(problem: Problem, *, explained: bool) -> list[Plan]:
+        task, guesses = prepare(problem)
+        found, failed = scout(task, guesses, [point.x for point in steady])
+        if found:
+            return optima.finish_all(found, finish)
+        return [
+            explain(task, method, failed, guesses) if explained else Plan(problem, method, "failed")
+        ]
+
+    plans = local_optima(with_targets(problem, golden), explained=True)
+    plan = optima.with_alternatives(plans)
+    if plan.lost:
+        floors = _floors(plan, golden_target(steady, flow))
+        plan = optima.with_conserving(
+            plan, plans, floors, lambda p: local_optima(p, explained=False)[0]
+        )
     return _with_moving_target(plan, flow, golden) if golden and plan.horizon else plan
+
+
+def _floors(plan: Plan, golden: GoldenRule | None) -> dict[str, float]:
+    """Levels at which to keep the lost stocks; none if they are lost under every trial run."""
+    problem = plan.problem
+    task, guesses = prepare(problem)
+    lost = [problem.model.states.index(x) for x in plan.lost]
+    trials = guesses[:1] + guesses[2:]
+    if not golden and not any((run.x[-1] > optima.LOST * task.x0)[lost].all() for run in trials):
+        return {}
+    start = problem.initial
+    return {
+        x: 0.5 * min(start[x], golden.state[x] if golden else 0.2 * start[x]) for x in plan.lost
+    }
 
 
 def with_targets(problem: Problem, golden: GoldenRule | None) -> Problem:

@@ -7,16 +7,12 @@ import casadi as ca
 import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
-from ocp.control.task import Task, Units
+from ocp.control.task import LOOK_AHEAD, Task, Units
 from ocp.core.kernel import Array
 from ocp.core.problem import Problem
 from ocp.core.system import Numbers, System, built_once
 
-# Where each trial holds the controls between their bounds, and when it is sampled.
-_LEVELS = np.array([0.02, 0.15, 0.5, 0.98])
-_SAMPLES = np.linspace(0, 1, 41) ** 2
-# An endless plan is first sought up to this many times 1/discount.
-LOOK_AHEAD = 9.0
+_SAMPLES = np.linspace(0, 1, 101) ** 1.5
 
 
 class Guess(NamedTuple):
@@ -25,6 +21,8 @@ class Guess(NamedTuple):
     t: Array
     x: Array
     u: Array
+    # The run with every control at its minimum, which is always worth a try.
+    extreme: bool = False
 
     def __call__(self, t: Array) -> tuple[Array, Array]:
         def read(values: Array) -> Array:
@@ -37,23 +35,44 @@ def prepare(problem: Problem) -> tuple[Task, list[Guess]]:
     """The problem in its natural units, and guesses with the most promising first."""
     rough = Task(problem, _rough_units(problem))
     low, high = rough.box
-    x = np.stack([_trial(rough, low + level * (high - low)) for level in _LEVELS])
-    u = np.broadcast_to((low + _LEVELS[:, None] * (high - low))[:, None], (*x.shape[:2], rough.m))
+    # Where each trial holds each control between its bounds.
+    levels = [np.full(rough.m, level) for level in (0.0, 1.0, 0.15, 0.5)]
+    levels += list(np.eye(rough.m)) if 1 < rough.m <= 4 else []
+    held = low + np.array(levels) * (high - low)
+    x = np.stack([_trial(rough, u) for u in held])
+    u = np.broadcast_to(held[:, None], (*x.shape[:2], rough.m))
     t = np.broadcast_to(_SAMPLES, x.shape[:2])
     task = Task(problem, natural_units(rough, t, x, u))
 
     units, old = task.units, rough.units
     t, x, u = t * old.time / units.time, x * old.stock / units.stock, u * old.effort / units.effort
-    _, _, running, terminal, slack = _accounts(task, t, x, u)
-    value = np.trapezoid(running * task.weight(t), t) + (terminal * task.weight(t))[:, -1]
-    miss = np.abs(x[:, -1] - task.target)[:, task.targeted].sum(axis=1)
-    merit = value - 10 * (miss + np.maximum(-slack, 0).sum(axis=2).mean(axis=1))
-    order = np.argsort(-np.nan_to_num(merit, nan=-np.inf), kind="stable")
-    guesses = [Guess(t[i], x[i], u[i]) for i in order]
+    merit = np.nan_to_num(_merit(task, t, x, u), nan=-np.inf)
+    merit[t < min(task.earliest, t.max())] = -np.inf
+    guesses = []
+    for i in np.argsort(-merit.max(axis=1), kind="stable"):
+        for end in _best_ends(merit[i])[: 1 if guesses else 3]:
+            guesses.append(Guess(t[i, : end + 1], x[i, : end + 1], u[i, : end + 1], extreme=i == 0))
     # Trial runs may all collapse; a stock that glides to its target never does.
-    end = np.where(np.isin(np.arange(task.n), task.targeted), task.target, task.x0)
-    glide = Guess(t[0], task.x0 + _SAMPLES[:, None] * (end - task.x0), guesses[0].u)
+    goal = np.where(np.isin(np.arange(task.n), task.targeted), task.target, task.x0)
+    times = t[0] / t.max() * (task.earliest + task.latest) / 2 if task.free_time else t[0]
+    glide = Guess(times, task.x0 + _SAMPLES[:, None] * (goal - task.x0), u[2])
     return task, [guesses[0], glide, *guesses[1:]]
+
+
+def _merit(task: Task, t: Array, x: Array, u: Array) -> Array:
+    """What each run is worth if it ends at each time, less a penalty for what it breaks."""
+    _, _, running, terminal, slack = _accounts(task, t, x, u)
+    flow = running * task.weight(t) - 10 * np.maximum(-slack, 0).sum(axis=2) / t.max()
+    earned = np.cumsum(np.diff(t, prepend=0) * flow, axis=1)
+    miss = np.abs(x - task.target)[..., task.targeted].sum(axis=2)
+    return earned + terminal * task.weight(t) - 10 * miss
+
+
+def _best_ends(merit: Array) -> list[int]:
+    """The samples at which a run's merit peaks, the highest first."""
+    padded = np.r_[-np.inf, merit[1:], -np.inf]
+    peaks = 1 + np.flatnonzero((padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:]))
+    return sorted(peaks.tolist(), key=lambda end: -merit[end]) or [len(merit) - 1]
 
 
 def natural_units(task: Task, t: Array, x: Array, u: Array) -> Units:
@@ -110,7 +129,7 @@ def _rough_units(problem: Problem) -> Units:
     """Units from the problem's own numbers, with the whole horizon as the unit of time."""
     numbers, system = Numbers.of(problem), System.of(problem)
     horizon = problem.horizon or math.inf
-    span = float(np.mean(horizon)) if horizon != math.inf else LOOK_AHEAD / problem.discount
+    span = float(np.array(horizon).max()) if horizon != math.inf else LOOK_AHEAD / problem.discount
     stock = np.maximum(np.abs(numbers.x0), [abs(problem.final.get(x, 0)) for x in system.states])
     stock[stock == 0] = stock.max() or 1.0
 
@@ -149,8 +168,8 @@ def _integrator(h: Hamiltonian) -> ca.Function:
     given = ca.vertcat(h.u, low, high, h.theta)
     one = ca.Function("step", [h.x, span, given], [ca.fmin(ca.fmax(moved, low), high)])
 
-    per_sample = 25
-    grid = np.linspace(0, 1, per_sample * (len(_SAMPLES) - 1) + 1) ** 2
+    per_sample = 8
+    grid = np.linspace(0, 1, per_sample * (len(_SAMPLES) - 1) + 1) ** 1.5
     x0, p = ca.MX.sym("x0", h.n), ca.MX.sym("p", given.numel())
     run = one.mapaccum(len(grid) - 1)(x0, np.stack([grid[:-1], grid[1:]]), p)
     return ca.Function(

@@ -7,10 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
+from ocp.core.calendar import Calendar, calendar
+from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.model import Bounds
 from ocp.core.problem import Problem
 from ocp.core.system import Numbers, System
+
+# An endless plan is first sought up to this many times 1/discount.
+LOOK_AHEAD = 9.0
 
 
 class Units(NamedTuple):
@@ -32,12 +37,15 @@ class Task:
         self.hamiltonian = Hamiltonian.of(System.of(problem), numbers)
         self.n, self.m, self.k = self.hamiltonian.n, self.hamiltonian.m, self.hamiltonian.k
         self.x0, self.x_min, self.x_max = (vector / units.stock for vector in numbers[:3])
+        idle = self.hamiltonian.idle
         self.u_min, self.u_max = numbers.u_min / units.effort, numbers.u_max / units.effort
+        # A control that appears in no formula stays at its constant level.
+        self.u_min[idle] = self.u_max[idle] = (numbers.u / units.effort)[idle]
         self.discount = problem.discount * units.time
 
         horizon = problem.horizon or math.inf
         ends = horizon if isinstance(horizon, Bounds) else (horizon, horizon)
-        self.earliest, self.latest = (end / units.time for end in ends)
+        self.earliest, self.latest = max(ends[0], 1e-9 * ends[1]) / units.time, ends[1] / units.time
         self.endless, self.free_time = math.isinf(self.latest), bool(ends[0] < ends[1])
 
         states = problem.model.states
@@ -50,6 +58,20 @@ class Task:
         ]
         scalars = [self.discount, *levels, units.time, units.money]
         self.theta = np.concatenate([numbers.p, scalars, units.stock, units.effort, units.room])
+
+    @cached_property
+    def reach(self) -> float:
+        """The latest time that a mesh covers."""
+        # Where time enters, no steady state can stand in for the rest, so less is left over.
+        look_ahead = LOOK_AHEAD if self.hamiltonian.autonomous else 1.5 * LOOK_AHEAD
+        return look_ahead / self.discount if self.endless else self.latest
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        if not self.hamiltonian.system.depends_on_time:
+            return Calendar(np.empty(0), 0)
+        dates, turns = calendar(Flow(self.problem), self.reach * self.units.time)
+        return Calendar(dates / self.units.time, turns)
 
     def weight(self, t: Array | float) -> Array:
         """The discount factor."""

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
+from ocp.control.path import NUDGE
 from ocp.control.starts import Guess
 from ocp.control.task import Task
 from ocp.core.kernel import Array, Kernel
@@ -41,6 +42,19 @@ class Scheme(NamedTuple):
         return _RADAU.get(self.rule, np.ones(1))
 
 
+class Waypoint(NamedTuple):
+    """Bounds that the states must keep at one time, a `share` of the way through the plan."""
+
+    share: float
+    low: Array
+    high: Array
+
+    def passed_by(self, run: Guess, margin: float = 0.0) -> bool:
+        x = run(np.array(self.share * run.t[-1]))[0]
+        room = margin * np.abs(x)
+        return bool(((x >= self.low + room * (self.low != 0)) & (x <= self.high - room)).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """A solved program, cell by cell. `u` and `atoms` are (cell, start or end, ...)."""
@@ -66,15 +80,20 @@ class Mesh:
 
 
 def transcribe(
-    task: Task, steps: Array, guess: Guess, scheme: Scheme, controls: Array | None = None
+    task: Task,
+    steps: Array,
+    guess: Guess,
+    scheme: Scheme,
+    controls: Array | None = None,
+    waypoint: Waypoint | None = None,
 ) -> Mesh:
     """The best plan whose controls change only at `steps`, starting from `guess`.
 
     Given the `controls` of each step, only the free times are chosen.
     """
     program = _program(task.hamiltonian, len(steps) - 1, scheme, task.free_time, task.endless)
-    mesh = program.solve(task, steps, guess, controls=controls)
-    if task.free_time or task.endless or scheme.free_steps:
+    mesh = program.solve(task, steps, guess, controls=controls, waypoint=waypoint)
+    if waypoint or task.free_time or task.endless or scheme.free_steps:
         return mesh
     first = 0
     while not mesh.failure and task.discount * (steps[-1] - steps[first]) > _WINDOW:
@@ -103,7 +122,9 @@ def _cell(h: Hamiltonian, scheme: Scheme) -> tuple[ca.Function, Kernel]:
 
     def at(fraction: float, x: ca.SX) -> Any:
         u = u0 + fraction * (u1 - u0) if scheme.linear else u0
-        return terms(t0 + fraction * width, x, u, h.theta, origin)
+        return terms(
+            t0 + fraction * width + (1 - 2 * fraction) * NUDGE * (1 + t1), x, u, h.theta, origin
+        )
 
     if scheme.rule == "rk4":
         slopes = [at(0, x0)[0]]
@@ -193,6 +214,7 @@ class _Program:
         first: int = 0,
         past: Mesh | None = None,
         controls: Array | None = None,
+        waypoint: Waypoint | None = None,
     ) -> Mesh:
         """Solve for the steps from `first` on; the earlier ones stay as they are in `past`."""
         scheme, h = self.scheme, task.hamiltonian
@@ -203,7 +225,11 @@ class _Program:
         done = first * scheme.cells
 
         bounds: list[Array] = []
-        floor = task.x_min - (scheme.soft & h.stays_at_zero & (task.x_min == 0)) * 0.02
+        # A floor at zero that no wall guards cannot be crossed, and must not seem to bind.
+        loose = (task.x_min == 0) & ~np.isin(
+            np.arange(h.n), [w.state for w in h.walls if w.side > 0]
+        )
+        floor = task.x_min - 0.02 * (loose & ((scheme.soft & h.stays_at_zero) | (task.x0 == 0)))
         for x_bound, u_bound, time in (
             (floor, task.u_min, task.earliest),
             (task.x_max, task.u_max, task.latest),
@@ -213,6 +239,9 @@ class _Program:
                 np.broadcast_to(u_bound, U.shape).copy(),
             )
             x[-1, -1, task.targeted] = task.target[list(task.targeted)]
+            if waypoint:
+                late = int(np.searchsorted(t, waypoint.share * t[-1]))
+                x[max(late - 2, 0) : late, -1] = waypoint.high if bounds else waypoint.low
             if controls is not None:
                 u[:] = controls
             if past:

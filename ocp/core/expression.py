@@ -31,7 +31,7 @@ ARITHMETIC: Algebra = {
     ">": operator.gt,
     "negate": operator.neg,
 }
-_CASADI: Algebra = {
+ALGEBRA: Algebra = {
     **ARITHMETIC,
     **{name: getattr(ca, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sign")},
     **{name: getattr(ca, name) for name in ("sinh", "cosh", "tanh", "asin", "acos", "atan")},
@@ -113,7 +113,7 @@ class Expression:
 
     def sx(self, values: Mapping[str, ca.SX], **functions: Callable[..., ca.SX]) -> ca.SX:
         """The CasADi expression, with each name standing for its entry in `values`."""
-        *_, (_, whole) = self.terms(values, {**_CASADI, **functions})
+        *_, (_, whole) = self.terms(values, {**ALGEBRA, **functions})
         return whole
 
     @property
@@ -129,7 +129,7 @@ class Expression:
     def undefined_term(self, values: Mapping[str, float]) -> str | None:
         """The innermost term that is NaN or infinite at `values`, if the whole is."""
         constants = {name: ca.SX(value) for name, value in values.items()}
-        terms = [(step, float(value)) for step, value in self.terms(constants, _CASADI)]
+        terms = [(step, float(value)) for step, value in self.terms(constants, ALGEBRA)]
         if math.isfinite(terms[-1][1]):
             return None
         return next(self.term(step) for step, value in terms if not math.isfinite(value))

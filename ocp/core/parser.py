@@ -182,7 +182,7 @@ class _Parser:
             comma = self.take()
             # min(x, 0,5) is a decimal comma far more often than it is three arguments.
             touching = self.token.kind == "number" and self.token.start == comma.start + 1
-            if after_digit and touching:
+            if after_digit and touching and name.text in ("min", "max"):
                 self.fail("write decimals with a point, or put a space after the comma")
             self.comparison()
             arity += 1

@@ -74,6 +74,12 @@ class System:
         self.terminal = form.sense * self.sx(form.terminal)
         breaches = [Expression.of(rule.breach, name) for name, rule in form.constraints]
         self.slack = -column([self.sx(breach) for breach in breaches])
+        self.formulas = [
+            *(rate for _, rate in form.dynamics),
+            *filter(None, [form.running]),
+            *breaches,
+        ]
+        self.depends_on_time = self.uses_time(self.f, self.running, self.terminal, self.slack)
 
     @staticmethod
     def of(problem: Problem) -> "System":

@@ -49,7 +49,7 @@ def trial(seed):
             plan.status,
             plan.value,
             plain.value,
-            "WORSE" * worse,
+            "WORSE" * bool(worse),
             plan.reason[:90],
             flush=True,
         )
