@@ -8,10 +8,10 @@ import numpy as np
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array, Kernel, column, jacobian, split
 from ocp.core.roots import distinct, newton
+from ocp.core.steady import find_equilibria, one_per_continuum, per_head
 from ocp.core.system import System, built_once
 from ocp.steady.manifold import Sample, always_zero, effort_scale
 from ocp.steady.points import CONTINUUM, Point, point_at
-from ocp.steady.search import find_equilibria, one_per_continuum, per_head
 
 
 def bionomic(flow: Flow, seeds: Sample) -> tuple[Point, ...]:

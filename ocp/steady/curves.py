@@ -7,8 +7,8 @@ import numpy as np
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.roots import newton
+from ocp.core.steady import per_head, scattered, solve_on_faces
 from ocp.steady.manifold import Sample, effort_scale
-from ocp.steady.search import per_head, scattered, solve_on_faces
 
 # Steps are measured with each state, and the control, divided by its range.
 _STEP, _SHORTEST = 0.01, 2e-5

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.flow import Flow
 from ocp.core.problem import Problem
+from ocp.core.steady import ALL_FACES_UP_TO, find_equilibria
 from ocp.files.result import Result
 from ocp.steady.points import CONTINUUM, Point, point_at
-from ocp.steady.search import ALL_FACES_UP_TO, find_equilibria
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,10 +9,10 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.named import Named, by_name
 from ocp.core.roots import distinct, spread
+from ocp.core.steady import faces, one_per_continuum, scattered
 from ocp.steady.conditions import Conditions
 from ocp.steady.manifold import Sample, control_chart
 from ocp.steady.points import CONTINUUM, Point, jacobian_at, point_at
-from ocp.steady.search import faces, one_per_continuum, scattered
 
 _MOST_CASES = 400
 

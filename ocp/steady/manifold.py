@@ -8,8 +8,8 @@ import numpy as np
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.roots import newton, spread
+from ocp.core.steady import per_head, scattered
 from ocp.steady.points import earnings, turnover
-from ocp.steady.search import per_head, scattered
 
 
 class Sample(NamedTuple):
