@@ -42,17 +42,18 @@ def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
     t = np.linspace(0, end, 400) if not task.endless else first_steps(task, 400)
     times = np.minimum(t * units.time, plan.breaks[-1])
     x = np.stack([plan.state(name)(times) for name in plan.problem.model.states], axis=-1)
-    tried, found = [], 0
+    tried, found, bound = [], 0, bool(task.k or task.targeted)
     for pulses, fill in ((PULSES, 0.0), (1, 0.0), (0, 0.0), (0, 1.0)):
         steps, u = _rounded(task, plan, end, pulses, fill)
         if u.tolist() in tried or len(u) > 60:
             continue
         tried.append(u.tolist())
         held = u[np.searchsorted(steps[1:-1], t, side="right")]
-        cells = int(np.clip(np.diff(steps).max(), 12, 600 // len(u)))
-        scheme = Scheme("radau3", cells, free_steps=True, patience=150)
+        cells = int(np.clip(np.diff(steps).max(), 12, max(12, 300 // len(u))))
+        scheme = Scheme("radau3", cells, free_steps=True, patience=150 if bound else 60)
         mesh = transcribe(task, steps, Guess(t, x / units.stock, held), scheme, controls=u)
-        if not mesh.failure:
+        # With nothing to break, an unfinished search still gives a plan for the simulator to value.
+        if not mesh.failure or (not bound and np.isfinite(mesh.steps).all()):
             found += 1
             yield _stepped(task, mesh)
         # A pulse can shrink to nothing, so the starts without any are only a fallback.
@@ -88,7 +89,7 @@ def _rounded(task: Task, plan: Plan, end: float, pulses: int, fill: float) -> tu
 
 
 def _stepped(task: Task, mesh: Mesh) -> Controller:
-    switches = mesh.steps[1:-1] * task.units.time
+    switches = np.maximum.accumulate(mesh.steps)[1:-1] * task.units.time
     levels = mesh.u[:: mesh.scheme.cells, 0] * task.units.effort
 
     def decide(t: float, x: Array) -> Array:

@@ -30,8 +30,11 @@ def rivals(problem: Problem, best: Plan, marks: Benchmarks) -> Iterator[Rival]:
         yield "bang-singular", _fastest_approach(problem, golden)
         yield "singular", [constant(golden.u)]
     else:
-        for name in ("bang-singular", "singular"):
-            yield name, "no golden-rule steady state keeps every species"
+        system = Flow(problem).system
+        reason = "no golden-rule steady state keeps every species"
+        if system.uses_time(system.f, system.running, system.slack):
+            reason = "the problem depends on time, so it has no golden rule"
+        yield from (("bang-singular", reason), ("singular", reason))
 
     task, guesses = prepare(problem)
     if not np.isfinite(task.u_max - task.u_min).all():
@@ -68,6 +71,11 @@ def _fastest_approach(problem: Problem, golden: GoldenRule) -> list[Controller] 
     else:
         return f"the golden-rule state cannot be reached by t = {longest:.4g}"
     way, arrival = approach.controller(), approach.horizon
+    if (
+        arrival < 1e-5 * allowance
+        and not np.isfinite(flow.numbers.u_max - flow.numbers.u_min).all()
+    ):
+        return "a control has no bound, so the quickest approach is an impulse"
 
     def decide(t: float, x: Array) -> Array:
         return way.decide(t, x) if t < arrival else constant(golden.u).decide(t, x)

@@ -40,6 +40,7 @@ class Run:
         self.pieces: list[Callable[[float], Array]] = []
         self.decisions: list[Array | None] = []
         self.lost: dict[int, float] = {}
+        self.stall: Stalled | None = None
         self._held: Array | None = None
         self._resting = False
         self._kernel = _rates(flow.system)
@@ -72,6 +73,14 @@ class Run:
         return min(max(bisect_right(self.t, t) - 1, 0), len(self.pieces) - 1)
 
     def advance(self, end: float) -> "Run":
+        """Extend the run to `end`, or raise `Stalled` and remember it as `stall`."""
+        try:
+            return self._advance(end)
+        except Stalled as stall:
+            self.stall = stall
+            raise
+
+    def _advance(self, end: float) -> "Run":
         controller = self.controller
         while (now := self.t[-1]) < end:
             stop = min([end, *(time for time in controller.switches if time > now)])
@@ -81,13 +90,20 @@ class Run:
                 if self._held is None or abs(now / controller.review - turn) < 1e-9:
                     self._held = controller.decide(now, self.x)
             if now >= controller.rests_at and not self._resting:
-                # Rounding would grow around an unstable steady state; a manager would trim it.
-                drift = self.flow(self.x, controller.decide(now, self.x), now)[0]
-                self._resting = bool(
-                    (np.abs(drift) < 1e-5 * self.flow.pace * self.flow.scale).all()
-                )
+                self._resting = self._balanced(now)
             self._integrate(stop)
         return self
+
+    def _balanced(self, t: float) -> bool:
+        """Whether the run sits on a steady state that would not hold it by itself.
+
+        Rounding would grow around such a state, where a manager would trim it.
+        """
+        flow = self.flow
+        drift, slope, _ = flow(self.x, self.controller.decide(t, self.x), t)
+        growth = np.linalg.eigvals(np.nan_to_num(slope, posinf=1e100, neginf=-1e100)).real.max()
+        still = (np.abs(drift) < 1e-5 * flow.pace * flow.scale).all()
+        return bool(still and growth > -1e-6 * flow.pace)
 
     def _integrate(self, stop: float) -> None:
         """Step until `stop`, or until a stock runs out."""

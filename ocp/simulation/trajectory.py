@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -98,20 +99,22 @@ def follow(problem: Problem, controller: Controller, *, onwards: bool = True) ->
     flow, horizon = Flow(problem), end_of(problem, controller)
     endless = horizon == math.inf
     end = (ENDLESS / problem.discount if problem.discount else 0.0) if endless else horizon
-    run, reason = Run(flow, controller), ""
+    run = Run(flow, controller)
     with np.errstate(all="ignore"):
-        try:
+        with suppress(Stalled):
             run.advance(min(end, controller.until))
-        except Stalled as stall:
-            reason = str(stall)
-            if isinstance(stall, Chattering):
-                # A rule that slides along its threshold is the limit of ever quicker reviews.
-                review = min(0.02 / flow.pace, (end or np.inf) / 500)
-                sampled = follow(problem, replace(controller, review=review), onwards=False)
-                note = f"The rule switches without end, so it is reviewed every {show(review, 3)}."
-                return replace(sampled, notes=(note,))
-        valued = run.t[-1]
-        attractor = settle(run) if (onwards or endless) and not reason else None
+        valued, stall = run.t[-1], run.stall
+        attractor = settle(run) if (onwards or endless) and not stall else None
+        if not end and run.stall:
+            # With no time to value, the search for the attractor is the whole run.
+            stall, attractor = run.stall, None
+        if isinstance(stall, Chattering):
+            # A rule that slides along its threshold is the limit of ever quicker reviews.
+            review = min(0.02 / flow.pace, (end or np.inf) / 500)
+            sampled = follow(problem, replace(controller, review=review), onwards=False)
+            note = f"The rule switches without end, so it is reviewed every {show(review, 3)}."
+            return replace(sampled, notes=(note,))
+        reason = str(stall or "")
         shown = run.t[-1] if endless else valued
         t = _sample_times(run, shown)
         x = np.array([run.at(time)[: flow.n] for time in t])
