@@ -47,7 +47,6 @@ def test_pella_tomlinson_spans_the_other_two(shape, name):
 @pytest.mark.parametrize("name", bundled_scenarios())
 def test_a_bundled_scenario_solves(name):
     plan = ocp.solve(ocp.load(name))
-    # The effort model's arcs may stay unresolved; its value is still reliable.
-    assert plan.status == "optimal" or (name, plan.status) == ("effort", "approximate"), plan.reason
+    assert plan.status == "optimal", plan.reason
     if name in SHOWS:
         assert SHOWS[name] in {arc.kind for arc in plan.arcs["E"]}
