@@ -35,6 +35,46 @@ def test_solve_prints_the_plan_and_writes_four_files(run, tmp_path):
     assert ocp.Plan.load("results/clark.json").value == pytest.approx(13.48543021)
 
 
+def test_solve_shows_the_benchmarks_unless_told_not_to(run):
+    assert "golden rule" in run("solve clark")[1]
+    assert json.loads(run("solve clark --no-benchmarks --json")[1])["benchmarks"] is None
+
+
+def test_each_command_writes_files_of_its_own(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("ocp.cli.output._FIGURES", (".svg",))
+    commands = ["equilibria", "benchmarks", "compare", "simulate"]
+    for command in commands:
+        assert run(f"{command} clark --set horizon=3 --out .")[0] == 0
+    expected = {f"clark-{c}.{suffix}" for c in commands for suffix in ("json", "csv", "svg")}
+    assert {path.name for path in tmp_path.iterdir()} == expected
+
+
+def test_a_saved_plan_can_be_simulated_and_compared(run, tmp_path):
+    (tmp_path / "optimal.json").write_text(run("solve clark --json")[1])
+    replayed = json.loads(run("simulate clark --plan optimal.json --json")[1])
+    assert replayed["value"] == pytest.approx(13.48543021)
+    last = json.loads(run("compare clark --set r=0.6 --plan optimal.json --json")[1])["plans"][-1]
+    assert last["name"] == "optimal.json" and last["loss"] > 0
+
+
+def test_a_saved_file_without_a_plan_is_bad_input(run, tmp_path):
+    ocp.Plan(ocp.load("clark"), "pontryagin", "infeasible", "too far").save(tmp_path / "no.json")
+    assert run("simulate clark --plan no.json")[::2] == (
+        2,
+        "ocp: no.json: it holds no plan (infeasible): too far\n",
+    )
+
+
+def test_a_simulation_that_stalls_is_status_3(run, tmp_path):
+    (tmp_path / "burst.toml").write_text('states.x.initial = 1\ndynamics.x = "x^2"')
+    status, out, _ = run("simulate burst.toml")
+    assert status == 3 and out.startswith("x grows without bound")
+
+
+def test_an_empty_line_of_an_outline_is_skipped():
+    assert render(["a", "", "b"]) == "a\nb\n"
+
+
 def test_flags_reach_the_solver(run, monkeypatch):
     seen = {}
 
@@ -77,6 +117,9 @@ def test_a_failure_to_write_keeps_the_printed_result(run, tmp_path):
         ("solve clark --set horizon=none", "clark: objective.horizon: give a final time"),
         ("solve clark --method colocation", "--method: unknown method"),
         ("solve clark --free-steps", "--free-steps: applies to"),
+        ("simulate harvest-rules --plan rmap", "--plan: unknown plan 'rmap'; did you mean 'ramp'"),
+        ("simulate clark --plan gone.json", "gone.json: "),
+        ("compare clark --plan gone.json", "gone.json: "),
         ("new bay.toml --model foxx", "--model: unknown model or scenario"),
     ],
 )
