@@ -4,7 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ocp.bifurcation.bifurcate import bifurcate
+    from ocp.bifurcation.phase import phase
     from ocp.control.compare import compare
+    from ocp.control.feedback.policy import policy
+    from ocp.control.feedback.rule import Policy
     from ocp.control.plan import Plan
     from ocp.control.solve import solve
     from ocp.core.errors import InputError
@@ -20,11 +24,15 @@ __all__ = [
     "InputError",
     "Model",
     "Plan",
+    "Policy",
     "Problem",
     "benchmarks",
+    "bifurcate",
     "compare",
     "equilibria",
     "load",
+    "phase",
+    "policy",
     "simulate",
     "solve",
     "symbols",
@@ -37,6 +45,10 @@ _HOMES = {
     "Plan": "control.plan",
     "Problem": "core.problem",
     "benchmarks": "steady.benchmarks",
+    "bifurcate": "bifurcation.bifurcate",
+    "phase": "bifurcation.phase",
+    "policy": "control.feedback.policy",
+    "Policy": "control.feedback.rule",
     "compare": "control.compare",
     "equilibria": "steady.equilibria",
     "load": "files.scenario",

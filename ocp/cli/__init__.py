@@ -6,7 +6,18 @@ from typing import Annotated
 
 import typer
 
-from ocp.cli import benchmarks, compare, equilibria, listing, new, simulate, solve
+from ocp.cli import (
+    benchmarks,
+    bifurcate,
+    compare,
+    equilibria,
+    listing,
+    new,
+    phase,
+    policy,
+    simulate,
+    solve,
+)
 from ocp.cli.streams import BAD_INPUT, INTERRUPTED, say, tell
 from ocp.core.errors import InputError
 
@@ -22,6 +33,9 @@ app.command("compare")(compare.command)
 app.command("benchmarks")(benchmarks.command)
 app.command("equilibria")(equilibria.command)
 app.command("simulate")(simulate.command)
+app.command("bifurcate")(bifurcate.command)
+app.command("phase")(phase.command)
+app.command("policy")(policy.command)
 app.command("list")(listing.command)
 app.command("new")(new.command)
 

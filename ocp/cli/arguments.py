@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+import ocp
 from ocp.core.errors import InputError
 
 if TYPE_CHECKING:
-    from ocp.control.plan import Plan
     from ocp.core.problem import Problem
 
 Result = TypeVar("Result")
@@ -31,6 +31,16 @@ Changes = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Also write JSON, CSV, PNG and PDF files here.")
+]
+
+Paths = Annotated[int | None, typer.Option(metavar="N", help="Also run N paths under the noise.")]
+Seed = Annotated[int, typer.Option(metavar="S", help="The seed of the random numbers.")]
+Steps = Annotated[int | None, typer.Option(metavar="N", help="Time steps in each noisy path.")]
+Below = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="STATE=LEVEL", help="What counts as a collapse; a tenth of the start by default."
+    ),
 ]
 
 _WORDS = {"optimal": "optimal", "none": None}
@@ -61,13 +71,13 @@ def read_problem(scenario: str, changes: list[str] | None) -> "Problem":
         raise error.in_file("--set") from None
 
 
-def read_plan(file: str) -> "Plan":
-    from ocp.control.plan import Plan
+def read_plan(file: str) -> "ocp.Plan | ocp.Policy":
+    """A saved plan or feedback rule."""
+    from ocp.files.documents import reading
 
-    plan = Plan.load(Path(file).expanduser())
-    if plan.value is None:
-        raise InputError(f"it holds no plan ({plan.status}): {plan.reason}", file=file)
-    return plan
+    with reading(file, "plan", "policy") as document:
+        is_plan = document["kind"] == "plan"
+    return ocp.Plan.load(file) if is_plan else ocp.Policy.load(file)
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -250,7 +250,7 @@ class Audit:
         return found
 
     def certificate(self, residuals: dict[str, float], error: float = 0.0) -> Certificate:
-        money = self.task.units.money
+        money = float(self.task.units.money)
         checks = Named(
             (name, Check(float(np.nan_to_num(found, nan=np.inf, posinf=np.inf)), CHECKS[name][0]))
             for name, found in residuals.items()
@@ -259,7 +259,7 @@ class Audit:
         return Certificate(
             checks,
             self.task.problem.sense * money * self.replayed,
-            money * error,
+            float(money * error),
             money * self.tail_bound,
         )
 

@@ -19,16 +19,16 @@ TOLERANCE = 1e-6
 _NEARLY_FEASIBLE = 1e-4
 
 
-def exact_from(coarse: Stepped) -> tuple[Exact | None, list[Stepped]]:
+def exact_from(coarse: Stepped, meshes: int = 5) -> tuple[Exact | None, list[Stepped]]:
     """The certified plan near `coarse`, if one is found, and the meshes solved on the way."""
-    task, meshes = coarse.task, []
-    for level, plan in enumerate(islice(refinements(coarse), 5)):
-        meshes.append(plan)
+    task, seen = coarse.task, []
+    for level, plan in enumerate(islice(refinements(coarse), meshes)):
+        seen.append(plan)
         exact = make_exact(task, sketches(task, plan.mesh), plan.path, attempts=8 + 3 * level)
         # Pontryagin's conditions also hold at saddles; a stepwise plan that earns more exposes one.
         if exact and not _beats(plan, exact):
-            return exact, meshes
-    return None, meshes
+            return exact, seen
+    return None, seen
 
 
 def _beats(plan: Stepped, exact: Exact) -> bool:
@@ -43,9 +43,7 @@ def _beats(plan: Stepped, exact: Exact) -> bool:
 
 def pontryagin(coarse: Stepped) -> Plan:
     task = coarse.task
-    emptied = (coarse.mesh.x < 1e-4).any(axis=0) & (task.x0 > 1e-4) & task.hamiltonian.stays_at_zero
-    if coarse.mesh.scheme.soft and emptied.any():
-        name = task.hamiltonian.system.states[emptied.argmax()]
+    if name := _emptied(coarse):
         return _approximate(coarse, f"{name} runs out, and its equation is not smooth at zero")
     if task.endless and not task.hamiltonian.autonomous:
         return _approximate(coarse, "the problem depends on time, so the plan never settles")
@@ -62,11 +60,21 @@ def pontryagin(coarse: Stepped) -> Plan:
 
 
 def quickly(coarse: Stepped) -> Plan:
-    """A rival that cannot win: exact if its first reading is, and otherwise only roughly right."""
-    task = coarse.task
-    if exact := make_exact(task, sketches(task, coarse.mesh), coarse.path, attempts=5):
+    """A rival that cannot win: exact if that comes easily, and otherwise only roughly right."""
+    if not _emptied(coarse) and (exact := exact_from(coarse, meshes=2)[0]):
         return assemble(exact.audit, exact.certificate, "pontryagin")
     return collocation(coarse, None, 1e-2)
+
+
+def _emptied(coarse: Stepped) -> str | None:
+    """A stock that runs out in finite time, which only the soft scheme could follow."""
+    task = coarse.task
+    gone = (coarse.mesh.x < 1e-4).any(axis=0) & (task.x0 > 1e-4) & task.hamiltonian.stays_at_zero
+    return (
+        task.hamiltonian.system.states[gone.argmax()]
+        if coarse.mesh.scheme.soft and gone.any()
+        else None
+    )
 
 
 def _approximate(start: Stepped, cause: str) -> Plan:

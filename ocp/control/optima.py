@@ -42,8 +42,18 @@ def finish_all(found: list[Stepped], finish: Callable[[Stepped], Plan]) -> list[
 
 
 def _same(one: Plan, other: Plan) -> bool:
+    """Equal values alone mean a tie; the plans must also pass through the same states."""
     error = one.certificate.error_estimate + other.certificate.error_estimate
-    return abs((one.value or 0) - (other.value or 0)) <= 1e-7 * abs(one.value or 0) + error
+    t = min(one.breaks[-1], other.breaks[-1]) * np.linspace(0, 0.6, 13)
+    x, y = (
+        np.array([plan.state(name)(t) for name in plan.problem.model.states])
+        for plan in (one, other)
+    )
+    near = np.all(np.abs(x - y) <= 0.05 * np.abs(x).max(axis=1, keepdims=True))
+    return (
+        bool(near)
+        and abs((one.value or 0) - (other.value or 0)) <= 1e-7 * abs(one.value or 0) + error
+    )
 
 
 def end_state(plan: Plan) -> np.ndarray:
@@ -71,7 +81,7 @@ def with_alternatives(plans: list[Plan]) -> Plan:
 def with_conserving(
     best: Plan, plans: list[Plan], floors: dict[str, float], solve: Callable[[Problem], Plan]
 ) -> Plan:
-    """Add the best plan that keeps what `best` loses: a local optimum, or else one with `floors`."""
+    """Add the best plan that keeps what `best` loses: a local optimum, or one with `floors`."""
     names = " and ".join(best.lost)
     keeping = next((plan for plan in plans if not set(plan.lost) & set(best.lost)), None)
     how = "The best plan that keeps it"

@@ -15,7 +15,7 @@ from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.piecewise import NODES, Piecewise
 from ocp.core.problem import Problem
-from ocp.files.documents import read_json
+from ocp.files.documents import reading
 from ocp.files.result import Result, rows_of
 from ocp.files.scenario import from_text
 from ocp.files.text import StrPath
@@ -264,13 +264,8 @@ class Plan(Result):
     @classmethod
     def load(cls, path: StrPath) -> "Plan":
         """A plan that was saved as JSON."""
-        document = read_json(path, "plan")
-        try:
+        with reading(path, "plan") as document:
             return _from_document(document)
-        except InputError as error:
-            raise error.in_file(path) from None
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"the saved plan is damaged ({error!r})", file=str(path)) from None
 
 
 _PLAIN_FIELDS = ("method", "status", "reason", "value", "horizon")

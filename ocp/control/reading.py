@@ -12,7 +12,7 @@ from ocp.control.task import Task
 from ocp.control.transcription import Mesh
 from ocp.core.kernel import Array
 
-# From this time on, the item (a control, m + a constraint, or m + k for the season) is in this state.
+# From this time on, this item is in this state. Items: controls, constraints, the season.
 Event = tuple[float, int, int]
 
 

@@ -96,7 +96,7 @@ def _gliding(guess: Guess, waypoint: Waypoint) -> Guess:
 def _alike(one: Mesh, other: Mesh) -> bool:
     close = abs(one.value - other.value) <= 1e-6 * max(1, abs(one.value))
     same_end = abs(one.breaks[-1] - other.breaks[-1]) < 1e-2 * one.breaks[-1]
-    return close or (same_end and bool(np.abs(one.x - other.x).max() < 1e-2))
+    return same_end and bool(np.abs(one.x - other.x).max() < (0.2 if close else 1e-2))
 
 
 def _in_own_units(task: Task, mesh: Mesh) -> Stepped:

@@ -48,7 +48,7 @@ def prepare(problem: Problem) -> tuple[Task, list[Guess]]:
     t, x, u = t * old.time / units.time, x * old.stock / units.stock, u * old.effort / units.effort
     merit = np.nan_to_num(_merit(task, t, x, u), nan=-np.inf)
     merit[t < min(task.earliest, t.max())] = -np.inf
-    guesses = []
+    guesses: list[Guess] = []
     for i in np.argsort(-merit.max(axis=1), kind="stable"):
         for end in _best_ends(merit[i])[: 1 if guesses else 3]:
             guesses.append(Guess(t[i, : end + 1], x[i, : end + 1], u[i, : end + 1], extreme=i == 0))

@@ -5,7 +5,8 @@ import dataclasses
 import io
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -41,18 +42,26 @@ def to_json(result: Any) -> str:
     return json.dumps({"format": FORMAT, **plain(result)}, allow_nan=False) + "\n"
 
 
-def read_json(path: StrPath, kind: str) -> dict[str, Any]:
-    """A saved document of the given `kind`."""
+@contextmanager
+def reading(path: StrPath, *kinds: str) -> Iterator[dict[str, Any]]:
+    """A saved document of one of the `kinds`. Whatever is missing from it is reported as damage."""
+    wanted = f"a saved {' or '.join(kinds)}"
     try:
         document = json.loads(read_text(path, _MOST_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"this is not a saved {kind}: {error}", file=str(path)) from None
-    if not isinstance(document, dict) or document.get("kind") != kind:
-        raise InputError(f"this is not a saved {kind}", "kind", str(path))
+        raise InputError(f"this is not {wanted}: {error}", file=str(path)) from None
+    if not isinstance(document, dict) or document.get("kind") not in kinds:
+        raise InputError(f"this is not {wanted}", "kind", str(path))
     if document.get("format") != FORMAT:
         cause = f"found {document.get('format')!r}, but this ocp reads {FORMAT}; upgrade ocp"
         raise InputError(cause, "format", str(path))
-    return document
+    try:
+        yield document
+    except InputError as error:
+        raise error.in_file(path) from None
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = f"the saved {document['kind']} is damaged ({error!r})"
+        raise InputError(cause, file=str(path)) from None
 
 
 def write_csv(path: StrPath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

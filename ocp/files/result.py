@@ -29,7 +29,7 @@ class Result(Described):
 
 def flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """`record` with one plain value under each name."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, item in record.items():
         value = item if isinstance(item, str | int | float) else plain(item)
         if isinstance(value, list):

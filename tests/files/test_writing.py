@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.files.documents import read_json, to_json, write_csv
+from ocp.files.documents import reading, to_json, write_csv
 from ocp.files.text import create_text, replacing
 
 
@@ -37,7 +37,7 @@ def test_json_has_null_for_what_is_not_finite():
 def test_a_foreign_document_is_refused(tmp_path, text, message):
     (path := tmp_path / "plan.json").write_text(text)
     with pytest.raises(ocp.InputError, match=message):
-        read_json(path, "plan")
+        reading(path, "plan").__enter__()
 
 
 def test_csv_text_is_not_a_spreadsheet_formula(tmp_path):

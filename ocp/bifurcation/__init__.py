@@ -1,0 +1,1 @@
+"""How equilibria, cycles and basins change with the parameters."""

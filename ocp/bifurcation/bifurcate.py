@@ -1,0 +1,186 @@
+"""Bifurcation diagrams over one parameter, and maps over two."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.bifurcation import plane
+from ocp.bifurcation.branches import Bifurcation, Found, sweep
+from ocp.bifurcation.curve import Trace
+from ocp.bifurcation.cycles import Cycles, cycles_from
+from ocp.bifurcation.family import Family, family_of
+from ocp.bifurcation.regions import Regions, regions
+from ocp.core.display import Alert, Block, Table, show
+from ocp.core.kernel import Array
+from ocp.core.named import Named, count
+from ocp.core.problem import Problem
+from ocp.files.result import Result, rows_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A curve of `equilibrium` points or, over two names, of `fold`, `branch` or `hopf` points.
+
+    `ends` says why it stops at each end. Only equilibria have `stable`.
+    """
+
+    kind: str
+    at: Named[Array]
+    states: Named[Array]
+    catch: Array
+    stable: Array | None
+    ends: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagram(Result):
+    """The `branches` and bifurcation `points` over the ranges in `vary`.
+
+    Over one name there are also the `cycles` born at each Hopf point; over two, the `regions`.
+    """
+
+    problem: Problem
+    vary: Named[tuple[float, float]]
+    branches: tuple[Branch, ...]
+    points: tuple[Bifurcation, ...]
+    cycles: tuple[Cycles, ...] = ()
+    regions: Regions | None = None
+
+    def plot(self) -> "Figure":
+        from ocp.plots.diagram import plot_diagram
+
+        return plot_diagram(self)
+
+    def outline(self) -> Iterator[Block]:
+        states = self.problem.model.states
+        yield self.problem.title
+        rows = [
+            (
+                p.kind,
+                *(show(v, 9) for v in p.at.values()),
+                *p.state.values(),
+                p.frequency,
+                p.lyapunov,
+                p.criticality or "",
+            )
+            for p in self.points
+        ]
+        header = ("kind", *self.vary, *states, "frequency", "lyapunov", "")
+        yield (
+            Table("Bifurcations", header, rows) if rows else "No bifurcation points in this range."
+        )
+        yield Table(
+            "Branches", ("of", "with", *self.vary, "ends"), list(map(_branch_row, self.branches))
+        )
+        if self.cycles:
+            yield Table(
+                "Cycles",
+                (*self.vary, "period", "stability", "end"),
+                list(map(_cycles_row, self.cycles)),
+            )
+        if self.regions:
+            shares = np.bincount(self.regions.index.ravel()) / self.regions.index.size
+            labels = (" + ".join(names) or "none found" for names in self.regions.attractors)
+            yield Table(
+                "Regions",
+                ("attractors", "share"),
+                [(name, f"{share:.1%}") for name, share in zip(labels, shares, strict=True)],
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "problem"}
+        return {"kind": "diagram", "title": self.problem.title, **own}
+
+    def records(self) -> Iterable[dict[str, Any]]:
+        for number, branch in enumerate(self.branches, start=1):
+            columns = {f"at.{name}": values for name, values in branch.at.items()}
+            columns |= {f"state.{name}": values for name, values in branch.states.items()}
+            columns |= {"catch": branch.catch} | (
+                {} if branch.stable is None else {"stable": branch.stable}
+            )
+            yield from ({"branch": number, "kind": branch.kind, **row} for row in rows_of(columns))
+
+
+def _span(values: Array) -> str:
+    return f"{show(values.min(), 6)} to {show(values.max(), 6)}"
+
+
+def _ending(reasons: Iterable[str]) -> str:
+    text = "; ".join(dict.fromkeys(reasons))
+    return Alert(text) if "cannot" in text or "cut off" in text else text
+
+
+def _branch_row(branch: Branch) -> tuple[str, ...]:
+    members = ", ".join(name for name, values in branch.states.items() if values.any()) or "nothing"
+    return branch.kind, members, *map(_span, branch.at.values()), _ending(branch.ends)
+
+
+def _cycles_row(family: Cycles) -> tuple[str, ...]:
+    runs = family.stable[np.r_[True, family.stable[1:] != family.stable[:-1]]]
+    stability = ", then ".join("stable" if flag else "unstable" for flag in runs[:4])
+    return *map(_span, family.at.values()), _span(family.period), stability, _ending([family.end])
+
+
+def bifurcate(
+    problem: Problem,
+    vary: Mapping[str, tuple[float, float]],
+    *,
+    cycles: bool = True,
+    grid: int = 40,
+) -> Diagram:
+    """Follow the equilibria of `problem` as one or two parameters or controls vary.
+
+    Parameters
+    ----------
+    vary
+        `{name: (low, high)}` for one name or two.
+    cycles
+        Over one name: whether to follow the cycles born at each Hopf point.
+    grid
+        Over two: the cells along each side of the map of attractors; 0 for no map.
+    """
+    whole = family_of(problem, vary)
+    count(grid, "grid", 400, least=0)
+    with np.errstate(all="ignore"):
+        if len(vary) == 2:
+            curves, found = plane.curves(whole)
+            branches = [_branch(seed.kind, seed.family, path) for seed, path in curves]
+            more: dict[str, Any] = {"regions": regions(whole, grid) if grid else None}
+        else:
+            traced, found = sweep(whole)
+            branches = [_branch("equilibrium", family, path) for family, path in traced]
+            more = {"cycles": tuple(_cycle_families(found)) if cycles else ()}
+        points = tuple(point.describe() for point in found)
+    return Diagram(problem, Named(whole.ranges), tuple(branches), points, **more)
+
+
+def _branch(kind: str, family: Family, path: Trace) -> Branch:
+    v = path.points
+    x = family.states(v)[0]
+    stable = family.stability(v) if kind == "equilibrium" else None
+    at = Named(zip(family.ranges, family.values(v).T, strict=True))
+    catch = family.derivatives(x, family.settings(v))[3][:, 0].round(60)
+    return Branch(
+        kind, at, Named(zip(family.flow.system.states, x.T, strict=True)), catch, stable, path.ends
+    )
+
+
+def _cycle_families(found: list[Found]) -> Iterator[Cycles]:
+    """A family that joins two Hopf points is followed once."""
+    waiting = [point for point in found if point.kind == "hopf"]
+    while waiting:
+        family = cycles_from(waiting.pop(0))
+        yield family
+        if "Hopf" in family.end and waiting:
+            (last,) = (values[-1] for values in family.at.values())
+            gaps = [
+                abs(p.family.values(p.v)[0] - last) / np.ptp([p.family.low, p.family.high])
+                for p in waiting
+            ]
+            if min(gaps) < 1e-2:
+                del waiting[int(np.argmin(gaps))]

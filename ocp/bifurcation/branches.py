@@ -1,0 +1,201 @@
+"""Every branch of equilibria over one parameter, with its folds, branch points and Hopf points."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ocp.bifurcation.curve import Station, Trace, trace
+from ocp.bifurcation.family import FAINT, WIDTH, Family
+from ocp.bifurcation.normal_forms import critical_pair, lyapunov
+from ocp.core.kernel import Array
+from ocp.core.named import Named
+from ocp.core.roots import newton, spread
+from ocp.core.steady import faces, scattered
+
+_MOST_BRANCHES = 40
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    """A `fold`, `branch`, `hopf`, `cusp`, `bogdanov-takens` or `generalized-hopf` point.
+
+    A Hopf point is supercritical, with stable cycles, where `lyapunov` is negative.
+    """
+
+    kind: str
+    at: Named[float]
+    state: Named[float]
+    frequency: float | None = None
+    lyapunov: float | None = None
+
+    @property
+    def criticality(self) -> str | None:
+        if self.kind != "hopf" or self.lyapunov is None:
+            return None
+        size = np.linalg.norm(list(self.state.values())) or 1.0
+        if not abs(self.lyapunov) * size**2 > 1e-9 * (self.frequency or 0):
+            return "degenerate"
+        return "supercritical" if self.lyapunov < 0 else "subcritical"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "criticality": self.criticality}
+
+
+class Found(NamedTuple):
+    """A bifurcation in the coordinates of its face. A branch point may name its `invader`."""
+
+    kind: str
+    family: Family
+    v: Array
+    invader: int | None = None
+
+    def describe(self) -> Bifurcation:
+        family, size = self.family, self.family.size
+        if "hopf" not in self.kind:
+            return Bifurcation(self.kind, *family.describe(self.v))
+        frequency = float(np.sqrt(critical_pair(family(self.v)[1][:, :size])[1]))
+        return Bifurcation(
+            self.kind, *family.describe(self.v), frequency, lyapunov(family, self.v, frequency)
+        )
+
+
+def sweep(whole: Family, starts: int = 3000) -> tuple[list[tuple[Family, Trace]], list[Found]]:
+    """The branches on every face, and the bifurcations on them."""
+    branches: list[tuple[Family, Trace]] = []
+    found: list[Found] = []
+    # Faces with fewer species come first: their branch points start the branches of the others.
+    every = faces(whole.flow, limit=6)[::-1]
+    for present in every:
+        family = whole.on(present)
+        seeds = np.vstack(
+            [*_invasions(family, found), seeds_of(family, max(60, starts // len(every)))]
+        )
+        for _ in range(_MOST_BRANCHES):
+            if not len(seeds):
+                break
+            path = trace(family, seeds[0], partial(_tests, family), family.strides)
+            seeds = seeds[1:]
+            if path and len(path.stations) > 2 and family.stays(path.points).all():
+                branches.append((family, path))
+                found += _bifurcations(family, path)
+                seeds = np.vstack([*_switches(family, path), seeds])
+                for other, known in branches:
+                    seeds = seeds[~known.passes(seeds)] if other is family else seeds
+    return branches, without_repeats(found)
+
+
+def seeds_of(family: Family, count: int) -> Array:
+    """Equilibria scattered over the box. The parameter moves too, so small loops are found."""
+    size = family.size
+    places = WIDTH * spread(count, size + 1 + len(family.slots))[:, size + 1 :]
+    if not size:
+        return places[:1][family.stays(places[:1])]
+    starts = np.hstack([scattered(count, size), places])
+    moving = newton(lambda v, _: family(v), starts, iterations=30)[0]
+
+    def fixed(levels: Array, rows: Array) -> tuple[Array, Array]:
+        rate, slope = family(np.hstack([levels, places[rows]]))
+        return rate, slope[..., :size]
+
+    levels, rows = newton(fixed, starts[:, :size], iterations=30)
+    v = np.vstack([np.hstack([levels, places[rows]]), moving])
+    return v[_inside(family, v) & family.stays(v)]
+
+
+def _inside(family: Family, v: Array) -> Array:
+    levels, places = v[:, : family.size], v[:, family.size :]
+    usable = (np.abs(levels) < 24) & ((levels > FAINT + 0.5) | family.flow.signed[family.present])
+    return np.all(usable, axis=1) & np.all((places > 0) & (places < WIDTH), axis=1)
+
+
+def _near(family: Family, starts: Array) -> Array:
+    v = newton(lambda v, _: family(v), starts, iterations=20)[0]
+    return v[_inside(family, v)]
+
+
+def _invasions(family: Family, found: list[Found]) -> Iterator[Array]:
+    """Branch switching across faces: let a little of the invader in."""
+    for point in found:
+        x, present = point.family.states(point.v)[0], point.family.present.copy()
+        if point.invader is not None:
+            present[point.invader], x[point.invader] = True, 1e-4 * family.flow.scale[point.invader]
+            if (present == family.present).all():
+                yield _near(family, family.coordinates(x, point.family.values(point.v))[None])
+
+
+def _switches(family: Family, path: Trace) -> Iterator[Array]:
+    """Branch switching within a face: step off along the second null vector."""
+    for name, station in path.events:
+        if name == "branch":
+            across = np.linalg.svd(np.vstack([station.jacobian, station.tangent]))[2][-1]
+            yield _near(family, station.v + 0.02 * np.array([across, -across]))
+
+
+def _tests(family: Family, station: Station) -> dict[str, float]:
+    v, tangent, jacobian = station
+    rows = jacobian / family.flow.pace
+    sign, volume = np.linalg.slogdet(np.vstack([rows, tangent]))
+    invaders = zip(np.flatnonzero(~family.present), family.invasion(v), strict=True)
+    return {
+        "fold": tangent[-1] if abs(tangent[-1]) > 1e-10 else np.nan,
+        "branch": sign * np.exp(np.clip(volume, -300, 300)),
+        "hopf": critical_pair(jacobian[:, : family.size])[0],
+        **{f"invader {i}": rate for i, rate in invaders},
+        **family.limits(v),
+    }
+
+
+def _bifurcations(family: Family, path: Trace) -> Iterator[Found]:
+    crossings = [station.v for name, station in path.events if name == "branch"]
+    for name, (v, _, jacobian) in path.events:
+        block = jacobian[:, : family.size]
+        if name.startswith("invader"):
+            yield Found("branch", family, v, int(name.split()[1]))
+        elif name == "hopf":
+            total, square = critical_pair(block)
+            if square > 0 and abs(total) < 1e-5 * np.sqrt(square):
+                yield Found(name, family, v)
+        # The side branch of a pitchfork turns at the branch point, but that is no fold.
+        elif name == "branch" or not any(np.abs(v - other).max() < 1e-3 for other in crossings):
+            yield Found(name, family, v)
+    for end, stations in zip(path.ends, (path.stations[::-1], path.stations), strict=False):
+        if end == "a stock vanishes" and (point := _landing(family, stations[-2], stations[-1])):
+            yield point
+
+
+def _landing(family: Family, before: Station, last: Station) -> Found | None:
+    """Where a branch meets a face on which the vanishing stocks stay at zero.
+
+    What is left of the way decays exponentially, at a rate that two tangents give.
+    """
+    chord, size = last.v - before.v, family.size
+    tangent = last.tangent * np.sign(last.tangent @ chord)
+    decay = np.log(np.abs(before.tangent / last.tangent)) / np.linalg.norm(chord)
+    v = last.v + np.where(decay > 0.05, tangent / decay, 0.0)
+    present = family.present.copy()
+    present[present] = (tangent[:size] > -0.05) | family.flow.signed[present]
+    face = family.on(present)
+    landing = face.coordinates(family.states(v)[0], family.values(v))
+    settled, inside = abs(tangent[-1]) < 1e-2, 1e-4 < v[-1] < WIDTH - 1e-4
+    return Found("branch", face, landing) if settled and inside and face.stays(landing) else None
+
+
+def without_repeats(found: list[Found]) -> list[Found]:
+    """One of each bifurcation that was met along several curves, the first being the exact one."""
+    kept: list[Found] = []
+    for point in found:
+        if not any(_coincide(point, other) for other in kept):
+            kept.append(point)
+    return sorted(kept, key=lambda point: point.family.values(point.v).tolist())
+
+
+def _coincide(one: Found, other: Found) -> bool:
+    places = [point.v[point.family.size :] for point in (one, other)]
+    x, y = (point.family.states(point.v)[0] for point in (one, other))
+    near = np.abs(x - y) <= 1e-3 * np.maximum(np.abs(x), one.family.flow.scale)
+    return (
+        one.kind == other.kind and np.abs(places[0] - places[1]).max() < 1e-5 and bool(near.all())
+    )

@@ -1,0 +1,25 @@
+"""`ocp policy`."""
+
+from typing import Annotated
+
+from typer import Option
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Out, Scenario, call
+from ocp.cli.output import emit
+from ocp.cli.ranges import read_ranges
+
+
+def command(
+    scenario: Scenario,
+    changes: Changes = None,
+    grid: Annotated[int | None, Option(metavar="N", help="Nodes along each state.")] = None,
+    domain: Annotated[
+        list[str] | None, Option(metavar="STATE=LOW:HIGH", help="The range of a state's nodes.")
+    ] = None,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Find the best harvest at every stock, with or without noise."""
+    rule = call(ocp.policy, scenario, changes, grid=grid, domain=read_ranges(domain, "--domain"))
+    emit(rule, json, out, scenario, "policy", answered=rule.value is not None)

@@ -1,0 +1,1 @@
+"""Optimal feedback rules, from the Hamilton-Jacobi-Bellman equation on a grid."""
