@@ -1,13 +1,25 @@
 """`ocp simulate`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import ocp
-from ocp.cli.arguments import Changes, Json, Out, Scenario, call, read_plan
+from ocp.cli.arguments import (
+    Below,
+    Changes,
+    Json,
+    Out,
+    Paths,
+    Scenario,
+    Seed,
+    Steps,
+    call,
+    read_plan,
+)
 from ocp.cli.output import emit
+from ocp.cli.ranges import read_levels
 
 if TYPE_CHECKING:
     from ocp.simulation.trajectory import Trajectory
@@ -24,16 +36,21 @@ def command(
             help="A [plans.NAME] rule of the scenario, or a plan saved by `ocp solve --out`.",
         ),
     ] = None,
+    paths: Paths = None,
+    seed: Seed = 0,
+    steps: Steps = None,
+    below: Below = None,
     json: Json = False,
     out: Out = None,
 ) -> None:
     """Run the stocks under constant controls, a rule or a saved plan."""
-    run = call(_simulate, scenario, changes, plan=plan)
+    noise = {"paths": paths, "seed": seed, "steps": steps, "below": read_levels(below, "--below")}
+    run = call(_simulate, scenario, changes, plan=plan, **noise)
     emit(run, json, out, scenario, "simulate", answered=not run.reason)
 
 
-def _simulate(problem: "ocp.Problem", plan: str | None) -> "Trajectory":
+def _simulate(problem: "ocp.Problem", plan: str | None, **noise: Any) -> "Trajectory":
     """A rule's name comes first; whatever else looks like a path is a saved plan."""
     if plan and plan not in problem.plans and Path(plan).stem != plan:
-        return ocp.simulate(problem, read_plan(plan))
-    return ocp.simulate(problem, plan)
+        return ocp.simulate(problem, read_plan(plan), **noise)
+    return ocp.simulate(problem, plan, **noise)

@@ -22,7 +22,7 @@ def coexistence(flow: Flow) -> Array:
     ]
     if not inside:
         raise InputError("steady(...) needs an equilibrium that holds every species", "noise")
-    return min(inside, key=lambda x: np.linalg.eigvals(flow(x)[1]).real.max())
+    return min(inside, key=lambda x: np.linalg.eigvals(np.nan_to_num(flow(x)[1])).real.max())
 
 
 def noise_terms(flow: Flow, steady: ca.SX) -> ca.SX:
@@ -43,6 +43,7 @@ def diffusion(flow: Flow, steady: Array) -> Kernel:
     return Kernel(flow.system.arguments, [g, jacobian(g, flow.system.x)])
 
 
+@np.errstate(all="ignore")
 def mean_square_rate(flow: Flow, x: Array, f_x: Array) -> float | None:
     """The growth rate of the second moments of the linearised system at the equilibrium `x`.
 

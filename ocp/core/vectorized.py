@@ -39,7 +39,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 
 
 class Vectorized:
-    """Call it with a number or an array for each entry of `symbols`; it returns `terms` likewise."""
+    """Takes a number or an array for each entry of `symbols`, and returns `terms` likewise."""
 
     def __init__(self, symbols: ca.SX, terms: ca.SX) -> None:
         function = ca.Function("terms", [symbols], [ca.densify(terms)], {"cse": True})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ocp.core.errors import InputError, unknown
+from ocp.core.expression import Expression
 from ocp.core.kernel import Array, Kernel, column
 from ocp.core.problem import Problem, Rule
 from ocp.core.system import Numbers, System
@@ -18,6 +19,7 @@ class Controller:
 
     They may jump at `switches`, and are held for `review` after each decision. From `rests_at`
     on, the controls keep the stocks where they are; after `until` they are not defined.
+    A rule that is followed continuously gives its `formulas`, which may hold dates.
     """
 
     decide: Callable[[float, Array], Array]
@@ -26,12 +28,20 @@ class Controller:
     rests_at: float = np.inf
     until: float = np.inf
     uses_state: bool = False
+    formulas: tuple[Expression, ...] = ()
 
 
 def constant(u: Array) -> Controller:
     return Controller(
         lambda _, x: u if x.ndim == 1 else np.broadcast_to(u, (*x.shape[:-1], len(u)))
     )
+
+
+def end_of(problem: Problem, controller: Controller) -> float:
+    """The horizon. Where it is free, the plan's own, or else the latest."""
+    if isinstance(problem.horizon, tuple):
+        return min(controller.until, problem.horizon[1])
+    return problem.horizon or np.inf
 
 
 def controller_for(problem: Problem, policy: Any) -> Controller:
@@ -70,4 +80,5 @@ def _following(problem: Problem, rule: Rule) -> Controller:
         return kernel(t, x, numbers.p)[0].clip(numbers.u_min, numbers.u_max)
 
     uses_state = not names.isdisjoint(system.states)
-    return Controller(decide, (), rule.review, uses_state=uses_state)
+    followed = () if rule.review else tuple(rule.controls.values())
+    return Controller(decide, (), rule.review, uses_state=uses_state, formulas=followed)

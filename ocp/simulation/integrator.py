@@ -13,6 +13,7 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import Array, Kernel
 from ocp.core.system import System, built_once, undefined
 from ocp.simulation.controllers import Controller
+from ocp.simulation.jumps import jumps
 
 MOST_STEPS = 400_000
 _TOLERANCE = 1e-11
@@ -39,6 +40,7 @@ class Run:
         self.t, self.rows = [0.0], [np.r_[x0, 0.0, np.zeros(n)]]
         self.pieces: list[Callable[[float], Array]] = []
         self.decisions: list[Array | None] = []
+        self.jumps: list[float] = []
         self.lost: dict[int, float] = {}
         self.stall: Stalled | None = None
         self._held: Array | None = None
@@ -82,8 +84,10 @@ class Run:
 
     def _advance(self, end: float) -> "Run":
         controller = self.controller
+        self.jumps += jumps(self.flow, controller, self.t[-1], end).tolist()
         while (now := self.t[-1]) < end:
-            stop = min([end, *(time for time in controller.switches if time > now)])
+            k = bisect_right(self.jumps, now)
+            stop = min([end, *self.jumps[k : k + 1]])
             if controller.review:
                 turn = np.floor(now / controller.review + 1e-9)
                 stop = min(stop, (turn + 1) * controller.review)

@@ -5,25 +5,25 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from ocp.core import limits
+from ocp.core.calendar import calendar
 from ocp.core.display import Block, Table, show
 from ocp.core.errors import InputError
 from ocp.core.flow import Flow
-from ocp.core.kernel import Array, column
+from ocp.core.kernel import Array
 from ocp.core.model import entries_for
 from ocp.core.named import Named, count, number
-from ocp.core.noise import coexistence, noise_terms
 from ocp.core.problem import Problem
-from ocp.core.vectorized import Vectorized
-from ocp.simulation.controllers import Controller
+from ocp.simulation.controllers import Controller, end_of
+from ocp.simulation.paths import Paths
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 # Without a stated level, a stock has collapsed below this share of its start.
 COLLAPSE = 0.1
 _RECORDS = 100
+_ENDLESS, _UNBOUNDED = 12.0, 50.0
 
 
 class Estimate(NamedTuple):
@@ -99,100 +99,105 @@ class Risk:
             yield f"Chance that {x} falls below {show(fall.level, 4)}: {Estimate(*fall[1:])}"
 
 
-def assess(problem: Problem, controller: Controller, end: float, sampling: Sampling) -> Risk:
-    """Run noisy paths to `end`. Runs with one seed and one number of steps share their noise.
+def end_for(problem: Problem, controller: Controller) -> float:
+    """How long noisy paths run: to the horizon, or until the discount factor is exp(-12).
 
-    The drift takes Adams-Bashforth steps and the noise Euler-Maruyama ones: weak order one, but
-    without Euler's false growth of oscillations. Stocks are cut off at zero.
+    Where neither sets an end, they run for 50 of the model's own time units; see `end_notes`.
     """
-    flow, (paths, seed, steps, below, keep) = Flow(problem), sampling
-    if not problem.model.noise:
-        raise InputError("paths need noise terms; add a [noise] table", "noise")
-    count(paths, "paths", limits.PATHS, least=2)
-    count(seed, "seed", 2**63, least=0)
-    count(keep, "keep", min(paths, 100_000), least=0)
-    steps = steps_for(flow, end) if steps is None else count(steps, "steps", limits.STEPS)
-    levels = _levels(flow, below)
-    system, n, h = flow.system, flow.n, end / steps
-    noise = noise_terms(flow, ca.SX(coexistence(flow)))
-    noisy = [i for i in range(n) if not noise[i].is_zero()]
-    terms = column([h * system.f, math.sqrt(h) * noise, system.running])
-    step = Vectorized(
-        ca.vertcat(*system.arguments[:3]), ca.substitute(terms, system.p, ca.SX(flow.numbers.p))
-    )
-    random = np.random.Generator(np.random.SFC64(seed))
-    # Nothing is caught from a stock that has run out.
-    drains = np.argwhere((flow(flow.scale)[2] < 0) & ~(flow.signed | system.stays_at_zero)[:, None])
+    end = min(end_of(problem, controller), controller.until)
+    if end < math.inf:
+        return end
+    if _is_valued(problem):
+        return _ENDLESS / problem.discount
+    return float(f"{_UNBOUNDED / Flow(problem).pace:.2g}")
 
-    x = np.repeat(flow.numbers.x0[:, None], paths, axis=1)
-    lowest, earned, shock, floor = x.copy(), np.zeros(paths), np.empty(paths), flow.floor[:, None]
-    marks = set(np.linspace(0, steps, min(steps, _RECORDS) + 1).round().astype(int).tolist())
-    ranks = np.rint(np.array(QUANTILES) * (paths - 1)).astype(int)
-    records, earlier, decided = [], None, -1
+
+def end_notes(problem: Problem, controller: Controller) -> tuple[str, ...]:
+    """What to tell the user if `end_for` had to choose."""
+    if _is_valued(problem) or controller.until < math.inf:
+        return ()
+    end = show(end_for(problem, controller))
+    return (f"The noisy paths stop at t = {end}; set a finite horizon to choose their length.",)
+
+
+def _is_valued(problem: Problem) -> bool:
+    return bool(problem.discount if problem.horizon == math.inf else problem.horizon)
+
+
+def assess(problem: Problem, controller: Controller, end: float, sampling: Sampling) -> Risk:
+    """Run noisy paths to `end`. Runs with one seed and one number of steps share their noise."""
+    flow = Flow(problem)
+    size, seed, steps, keep = _checked(flow, end, sampling)
+    levels, states = _levels(flow, sampling.below), flow.system.states
     with np.errstate(all="ignore"):
-        for k in range(steps + 1):
-            t = k * h
-            turn = int(t / controller.review + 1e-9) if controller.review else k
-            if turn != decided:
-                chosen, decided = (
-                    controller.decide(t, x.T if controller.uses_state else x[:, 0]).T,
-                    turn,
-                )
-            u = list(chosen)
-            for i, j in drains:
-                u[j] = np.where(x[i] <= floor[i], 0.0, u[j])
-            *changes, running = step([t, *x, *u])
-            if problem.running:
-                earned += (
-                    (h / 2 if k in (0, steps) else h) * math.exp(-problem.discount * t) * running
-                )
-            if k in marks:
-                records.append((t, x.mean(axis=1), np.sort(x)[:, ranks], x[:, :keep].copy()))
-            if k == steps:
-                break
-            moves = [
-                1.5 * now - 0.5 * old
-                for now, old in zip(changes[:n], earlier or changes[:n], strict=True)
-            ]
-            earlier = changes[:n]
-            for i in noisy:
-                moves[i] = moves[i] + changes[n + i] * random.standard_normal(out=shock)
-            for i, move in enumerate(moves):
-                x[i] += move
-            np.maximum(x, floor, out=x)
-            np.minimum(lowest, x, out=lowest)
-        terminal = flow.accounts(x.T, flow.numbers.u, end)[3][:, 0]
-        rest = (
-            running / problem.discount
-            if problem.horizon == math.inf and problem.discount
-            else terminal
-        )
-        values = problem.sense * (earned + math.exp(-problem.discount * end) * rest)
-    if not np.isfinite(x).all():
-        raise InputError(f"{steps:,} are too few for these equations, or a stock explodes", "steps")
-
-    states = system.states
-    times, means, bands, kept = (np.array(series) for series in zip(*records, strict=True))
-    fallen = {name: lowest[states.index(name)] < level for name, level in levels.items()}
-    priced = (problem.running or problem.terminal) and problem.horizon
+        paths = Paths(flow, controller, size, seed)
+        t, means, bands, kept = _record(paths, end, steps, keep)
+        values = _values(paths, end)
+    fallen = {x: paths.lowest[states.index(x)] < level for x, level in levels.items()}
     return Risk(
-        paths,
+        size,
         seed,
         steps,
         QUANTILES,
-        times,
-        Named(zip(states, means.T, strict=True)),
-        Named(zip(states, bands.transpose(1, 2, 0).round(60), strict=True)),
-        Estimate.of(values) if priced else None,
-        tuple(_quantile(np.sort(values), q) for q in QUANTILES) if priced else (),
-        Named((name, Fall(levels[name], *Estimate.of(flags))) for name, flags in fallen.items()),
-        Estimate.of(np.any([np.zeros(paths, bool), *fallen.values()], axis=0)),
-        Named(zip(states, kept.transpose(1, 2, 0), strict=True)) if keep else Named(),
+        t,
+        Named(zip(states, means, strict=True)),
+        Named(zip(states, bands, strict=True)),
+        None if values is None else Estimate.of(values),
+        () if values is None else tuple(_quantile(np.sort(values), q) for q in QUANTILES),
+        Named((x, Fall(levels[x], *Estimate.of(flags))) for x, flags in fallen.items()),
+        Estimate.of(np.any([np.zeros(size, bool), *fallen.values()], axis=0)),
+        Named(zip(states, kept, strict=True)) if keep else Named(),
     )
 
 
+def _checked(flow: Flow, end: float, sampling: Sampling) -> tuple[int, int, int, int]:
+    if not flow.problem.model.noise:
+        raise InputError("paths need noise terms; add a [noise] table", "noise")
+    paths, steps = count(sampling.paths, "paths", limits.PATHS, least=2), sampling.steps
+    return (
+        paths,
+        count(sampling.seed, "seed", 2**63, least=0),
+        steps_for(flow, end) if steps is None else count(steps, "steps", limits.STEPS),
+        count(sampling.keep, "keep", min(paths, 100_000), least=0),
+    )
+
+
+def _record(paths: Paths, end: float, steps: int, keep: int) -> list[Array]:
+    """Run to the end, noting the time, means, quantiles and kept paths. Time is the last axis."""
+    marks = set(np.linspace(0, steps, min(steps, _RECORDS) + 1).round().astype(int).tolist())
+    ranks = np.rint(np.array(QUANTILES) * (len(paths.earned) - 1)).astype(int)
+    records = []
+    for k in filter(marks.__contains__, paths.run(end, steps)):
+        x, t = paths.x, end * k / steps
+        if not np.isfinite(mean := x.mean(axis=1)).all():
+            cause = f"a path is not finite by t = {show(t, 4)}: {steps:,} steps are too few"
+            raise InputError(f"{cause}, a term is undefined, or a stock explodes", "steps")
+        summary = mean, np.sort(x)[:, ranks], x[:, :keep]
+        records.append((t, *(np.where(np.abs(v) < 1e-100, 0.0, v) for v in summary)))
+    return [np.stack(series, axis=-1) for series in zip(*records, strict=True)]
+
+
+def _values(paths: Paths, end: float) -> Array | None:
+    """Each path's objective. An endless one goes on earning at its last rate."""
+    flow, problem = paths.flow, paths.flow.problem
+    if not ((problem.running or problem.terminal) and _is_valued(problem)):
+        return None
+    if problem.horizon == math.inf:
+        rest = paths.running / problem.discount
+    else:
+        rest = flow.accounts(paths.x.T, flow.numbers.u, end)[3][:, 0]
+    values = problem.sense * (paths.earned + math.exp(-problem.discount * end) * rest)
+    if not np.isfinite(values).all():
+        raise InputError("it is not a finite number on some of the noisy paths", "objective")
+    return values
+
+
 def steps_for(flow: Flow, end: float) -> int:
-    return int(np.clip(30 * end * flow.pace, 1000, 100_000))
+    """Enough for the model's pace, its quickest mode at the start, and its seasons."""
+    with np.errstate(all="ignore"):
+        slope = np.nan_to_num(flow(flow.scale)[1], posinf=0, neginf=0)
+    rate = max(30 * flow.pace, 4 * np.abs(np.linalg.eigvals(slope)).max())
+    return int(np.clip(max(rate * end, 10 * calendar(flow, end).turns), 1000, 100_000))
 
 
 def _levels(flow: Flow, below: Mapping[str, float] | None) -> dict[str, float]:

@@ -1,16 +1,27 @@
 """Simulate a problem under constant controls, a rule or a plan."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from ocp.core.display import show
 from ocp.core.errors import InputError
 from ocp.core.problem import Problem
-from ocp.simulation.controllers import controller_for
-from ocp.simulation.trajectory import Trajectory, end_of, follow
+from ocp.simulation.controllers import controller_for, end_of
+from ocp.simulation.risk import Sampling, assess, end_for, end_notes
+from ocp.simulation.trajectory import Trajectory, follow
 
 
-def simulate(problem: Problem, plan: Any = None) -> Trajectory:
+def simulate(
+    problem: Problem,
+    plan: Any = None,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    steps: int | None = None,
+    below: Mapping[str, float] | None = None,
+    keep: int = 0,
+) -> Trajectory:
     """The trajectory of `problem`, its value, and the attractor that it reaches.
 
     Parameters
@@ -18,7 +29,18 @@ def simulate(problem: Problem, plan: Any = None) -> Trajectory:
     plan
         What sets the controls: nothing, for their constant values; the name of one of the
         problem's rules; a rule such as `{"E": "0.4*(x > 0.5)", "review": 1}`; or a `Plan`.
+    paths, seed
+        Also run this many paths under the noise terms, and summarise them as `risk`.
+    steps
+        The time steps in each path; by default at least 1000, and more for a quick model.
+    below
+        `{state: level}`: the falls whose chance to give; a tenth of each start by default.
+    keep
+        How many of the paths to return.
     """
+    for name, given in {"steps": steps is not None, "below": below, "keep": keep}.items():
+        if given and paths is None:
+            raise InputError("it applies to noisy paths; also give their number", name)
     controller = controller_for(problem, plan)
     if problem.horizon is None and controller.until < float("inf"):
         problem = problem.replace(horizon=controller.until)
@@ -26,6 +48,13 @@ def simulate(problem: Problem, plan: Any = None) -> Trajectory:
     if end_of(problem, controller) > controller.until * (1 + 1e-9) and not endless_plan:
         cause = f"it ends at t = {show(controller.until)}, before the horizon; shorten the horizon"
         raise InputError(cause, "plan")
+    risk = None
+    notes: tuple[str, ...] = ()
+    if paths is not None:
+        sampling = Sampling(paths, seed, steps, below, keep)
+        risk = assess(problem, controller, end_for(problem, controller), sampling)
+        notes = end_notes(problem, controller)
+    elif problem.model.noise:
+        notes = ("The noise terms were left out of this run.",)
     trajectory = follow(problem, controller)
-    notes = ("The noise terms were left out of this run.",) if problem.model.noise else ()
-    return replace(trajectory, notes=trajectory.notes + notes)
+    return replace(trajectory, notes=trajectory.notes + notes, risk=risk)

@@ -16,9 +16,10 @@ from ocp.core.problem import Problem
 from ocp.files.result import Result, rows_of
 from ocp.simulation.attractor import Attractor, settle
 from ocp.simulation.breaches import breaches
-from ocp.simulation.controllers import Controller
+from ocp.simulation.controllers import Controller, end_of
 from ocp.simulation.integrator import Chattering, Run, Stalled
 from ocp.simulation.measures import least, losses, settling_time
+from ocp.simulation.risk import Risk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +49,8 @@ class Trajectory(Result):
         The bounds, constraints and targets that the run does not keep.
     attractor
         Where the run ends up if it is continued.
+    risk
+        What the noise makes of the same policy, if paths were asked for.
     """
 
     problem: Problem
@@ -63,6 +66,7 @@ class Trajectory(Result):
     attractor: Attractor | None
     reason: str = ""
     notes: tuple[str, ...] = ()
+    risk: Risk | None = None
 
     def plot(self) -> "Figure":
         """Stocks and controls over time."""
@@ -85,6 +89,8 @@ class Trajectory(Result):
             yield f"In the long run: {self.attractor}"
         rows = [(x, v[0], self.lowest[x], v.max(), v[-1]) for x, v in self.states.items()]
         yield Table("Stocks", ("state", "start", "lowest", "highest", "end"), rows)
+        if self.risk:
+            yield from self.risk.outline()
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "problem"}
@@ -151,18 +157,11 @@ def follow(problem: Problem, controller: Controller, *, onwards: bool = True) ->
     )
 
 
-def end_of(problem: Problem, controller: Controller) -> float:
-    """The horizon. Where it is free, the plan's own, or else the latest."""
-    if isinstance(problem.horizon, tuple):
-        return min(controller.until, problem.horizon[1])
-    return problem.horizon or math.inf
-
-
 def _sample_times(run: Run, end: float) -> Array:
     """The integrator's own steps, filled in where they are long, and both sides of each jump."""
     steps = np.array([t for t in run.t if t < end] + [end])
-    jumps = np.array([t for t in run.controller.switches if t < end])
+    jumps = np.array([t for t in run.jumps if t < end][: _MOST_SAMPLES // 2])
     if run.controller.review and end / run.controller.review < _MOST_SAMPLES / 2:
-        jumps = np.arange(run.controller.review, end, run.controller.review)
+        jumps = np.r_[jumps, np.arange(run.controller.review, end, run.controller.review)]
     kept = steps[:: math.ceil(len(steps) / _MOST_SAMPLES)]
     return np.unique(np.r_[kept, np.linspace(0, end, 201), jumps, jumps * (1 - 1e-10)])

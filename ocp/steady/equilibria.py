@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.flow import Flow
+from ocp.core.noise import mean_square_rate
 from ocp.core.problem import Problem
 from ocp.core.steady import ALL_FACES_UP_TO, find_equilibria
 from ocp.files.result import Result
-from ocp.steady.points import CONTINUUM, Point, point_at
+from ocp.steady.points import CONTINUUM, Point, jacobian_at, point_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,9 +18,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Equilibrium(Point):
-    """With `continuum`, the point stands for a whole curve or surface of equilibria."""
+    """With `continuum`, the point stands for a whole curve or surface of equilibria.
+
+    `mean_square_rate` is the growth rate of the linearised system's second moments. It is None
+    where the noise does not vanish, or there is no derivative.
+    """
 
     continuum: bool
+    mean_square_rate: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,12 +55,11 @@ class Equilibria(Result, Sequence[Equilibrium]):
         if not self.points:
             yield "There is no non-negative equilibrium."
             return
-        rows = [
-            (*p.state.values(), p.character, ", ".join(show(e, 4) for e in p.eigenvalues), p.note)
-            for p in self.points
-        ]
+        noisy = bool(model.noise)
+        header = (*model.states, "stability", "eigenvalues", *["mean-square rate"] * noisy, "")
+        rows = [_row(point, noisy=noisy) for point in self.points]
         under = f" under {show(self.points[0].controls)}" if model.controls else ""
-        yield Table(f"Equilibria{under}", (*model.states, "stability", "eigenvalues", ""), rows)
+        yield Table(f"Equilibria{under}", header, rows)
 
     def to_dict(self) -> dict[str, Any]:
         about = {"kind": "equilibria", "title": self.problem.title, "notes": self.notes}
@@ -64,11 +69,25 @@ class Equilibria(Result, Sequence[Equilibrium]):
         return map(vars, self.points)
 
 
+def _row(point: Equilibrium, *, noisy: bool) -> tuple[Any, ...]:
+    eigenvalues = ", ".join(show(value, 4) for value in point.eigenvalues)
+    rate = [point.mean_square_rate] * noisy
+    return *point.state.values(), point.character, eigenvalues, *rate, point.note
+
+
+def _mean_square_rate(flow: Flow, point: Point) -> float | None:
+    if not flow.problem.model.noise:
+        return 2 * point.eigenvalues[0].real if point.eigenvalues else None
+    jacobian = jacobian_at(flow, point.x, point.u)
+    return None if jacobian is None else mean_square_rate(flow, point.x, jacobian)
+
+
 def equilibria(problem: Problem) -> Equilibria:
     """Every non-negative equilibrium of `problem` with its controls at their constant values."""
     flow, points = Flow(problem).require_autonomous(), []
     for x, continuum in find_equilibria(flow):
-        point = vars(point_at(flow, x, flow.numbers.u))
+        found = point_at(flow, x, flow.numbers.u)
+        point = vars(found) | {"mean_square_rate": _mean_square_rate(flow, found)}
         if continuum:
             point = point | {"note": f"{CONTINUUM} of equilibria"}
         points.append(Equilibrium(**point, continuum=continuum))

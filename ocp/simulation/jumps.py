@@ -1,0 +1,33 @@
+"""The times at which the equations or a policy change abruptly, where a run must restart."""
+
+import numpy as np
+
+from ocp.core.calendar import edges_of, zeros
+from ocp.core.expression import Expression
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array, Kernel
+from ocp.core.system import System, built_once
+from ocp.simulation.controllers import Controller
+
+_SAMPLES = 40_001
+
+
+def jumps(flow: Flow, controller: Controller, start: float, end: float) -> Array:
+    """The dates and the controller's switches strictly between `start` and `end`, in order."""
+    model = flow.problem.model
+    formulas = (*flow.system.formulas, *model.catch.values(), *controller.formulas)
+    timed = tuple(formula for formula in formulas if "t" in formula.names)
+    dates = np.empty(0)
+    if timed and start < end:
+        edges, t = _edges(flow.system, timed), np.linspace(start, end, _SAMPLES)
+        dates = zeros(edges, t, flow.numbers.p)
+        # A season shorter than the grid lies beside another edge, as in t - floor(t) < 0.001.
+        beside = np.r_[dates - 1e-8 * end, dates + 1e-8 * end].clip(start, end)
+        dates = zeros(edges, np.union1d(t, beside), flow.numbers.p) if len(dates) else dates
+    times = np.union1d(dates, controller.switches)
+    return times[(times > start) & (times < end)]
+
+
+@built_once
+def _edges(system: System, formulas: tuple[Expression, ...]) -> Kernel:
+    return edges_of(system, list(formulas))

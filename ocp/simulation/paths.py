@@ -1,0 +1,116 @@
+"""Step many noisy paths at once, keeping only their present.
+
+The drift takes Adams-Bashforth steps and the noise Euler-Maruyama ones: weak order one, but
+without Euler's false growth of oscillations. Stocks are cut off at zero.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array, column
+from ocp.core.noise import coexistence, noise_terms
+from ocp.core.vectorized import Vectorized
+from ocp.simulation.controllers import Controller
+from ocp.simulation.jumps import jumps
+
+
+class Move(NamedTuple):
+    """From `t`, the drift adds `now` times its rate less `before` times its previous rate.
+
+    A step is one move, or several if a date or a review cuts it. Only its first draws noise.
+    """
+
+    t: float
+    now: float
+    before: float
+    draws: bool
+
+
+class Paths:
+    """`x` and `lowest` have a row for each state; `earned` is the discounted running term."""
+
+    def __init__(self, flow: Flow, controller: Controller, count: int, seed: int) -> None:
+        self.flow, self.controller, system = flow, controller, flow.system
+        self.x = np.repeat(np.maximum(flow.numbers.x0, flow.floor)[:, None], count, axis=1)
+        self.lowest, self.earned = self.x.copy(), np.zeros(count)
+        self.running: Any = 0.0
+        self._random = np.random.Generator(np.random.SFC64(seed))
+        self._scratch, self._floor = np.empty(count), np.full(count, flow.floor.max())
+        self._earlier: list[Any] = []
+        self._decision: tuple[float, Array] = (-1, np.empty(0))
+        # Nothing is caught from a stock that has run out.
+        emptiable = ~(flow.signed | system.stays_at_zero)
+        self._drains = np.argwhere((flow(flow.scale)[2] < 0) & emptiable[:, None])
+
+    def run(self, end: float, steps: int) -> Iterator[int]:
+        """Go to `end`, pausing at the start and after each step with the number taken."""
+        system, taken = self.flow.system, 0
+        noise = math.sqrt(end / steps) * noise_terms(self.flow, ca.SX(coexistence(self.flow)))
+        noisy = [i for i in range(self.flow.n) if not noise[i].is_zero()]
+        whole = column([system.f, noise, system.running])
+        terms = Vectorized(
+            ca.vertcat(*system.arguments[:3]),
+            ca.substitute(whole, system.p, ca.SX(self.flow.numbers.p)),
+        )
+        for move in _moves(self.flow, self.controller, end, steps):
+            if move.draws:
+                yield taken
+                taken += 1
+            # Just after a date the new terms apply, however the date was rounded.
+            t = move.t + 1e-12 * end
+            self._advance(move, terms([t, *self.x, *self._controls(t)]), noisy * move.draws)
+        yield steps
+
+    def _controls(self, t: float) -> list[Any]:
+        controller, x = self.controller, self.x
+        turn = math.floor(t / controller.review) if controller.review else t
+        if turn != self._decision[0]:
+            self._decision = turn, controller.decide(t, x.T if controller.uses_state else x[:, 0])
+        u = list(self._decision[1].T)
+        for i, j in self._drains:
+            u[j] = np.where(x[i] <= self.flow.floor[i], 0.0, u[j])
+        return u
+
+    def _advance(self, move: Move, terms: list[Any], noisy: list[int]) -> None:
+        flow, scratch = self.flow, self._scratch
+        # A term that is a bare state would change under our hands.
+        terms = [term if getattr(term, "base", None) is None else term.copy() for term in terms]
+        self.running = terms[-1]
+        rates, totals = terms[: flow.n], list(self.x)
+        if flow.problem.running:
+            rates.append(math.exp(-flow.problem.discount * move.t) * self.running)
+            totals.append(self.earned)
+        for total, rate, old in zip(totals, rates, self._earlier or rates, strict=True):
+            total += np.multiply(move.now, rate, out=scratch)
+            total -= np.multiply(move.before, old, out=scratch)
+        self._earlier = rates
+        for i in noisy:
+            self._random.standard_normal(out=scratch)
+            self.x[i] += np.multiply(scratch, terms[flow.n + i], out=scratch)
+        for i in np.flatnonzero(~flow.signed):
+            np.maximum(self.x[i], self._floor, out=self.x[i])
+        np.minimum(self.lowest, self.x, out=self.lowest)
+
+
+def _moves(flow: Flow, controller: Controller, end: float, steps: int) -> Iterator[Move]:
+    """Equal steps, cut at each jump. No rate is carried across a jump."""
+    h, cuts = end / steps, jumps(flow, controller, 0.0, end)
+    if controller.review > h / 2:
+        cuts = np.union1d(cuts, np.arange(controller.review, end, controller.review))
+    waiting, previous, close = [math.inf, *cuts[::-1].tolist()], math.inf, 1e-13 * end
+    for k in range(steps):
+        t, stop, draws = k * h, (k + 1) * h, True
+        while t < stop:
+            while waiting[-1] <= t + close:
+                previous = math.inf
+                waiting.pop()
+            until = waiting[-1] if waiting[-1] < stop - close else stop
+            # After a very short move, the last two rates say nothing of the trend.
+            before = (until - t) ** 2 / (2 * previous) if until - t < 4 * previous else 0.0
+            yield Move(t, until - t + before, before, draws)
+            t, previous, draws = until, until - t, False
