@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from ocp.simulation.simulate import simulate
     from ocp.steady.benchmarks import benchmarks
     from ocp.steady.equilibria import equilibria
+    from ocp.studies.sensitivity import sensitivity, sobol
+    from ocp.studies.study import study
 
 __all__ = [
     "InputError",
@@ -33,8 +35,11 @@ __all__ = [
     "load",
     "phase",
     "policy",
+    "sensitivity",
     "simulate",
+    "sobol",
     "solve",
+    "study",
     "symbols",
 ]
 
@@ -49,6 +54,9 @@ _HOMES = {
     "phase": "bifurcation.phase",
     "policy": "control.feedback.policy",
     "Policy": "control.feedback.rule",
+    "study": "studies.study",
+    "sensitivity": "studies.sensitivity",
+    "sobol": "studies.sensitivity",
     "compare": "control.compare",
     "equilibria": "steady.equilibria",
     "load": "files.scenario",

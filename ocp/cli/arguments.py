@@ -75,9 +75,15 @@ def read_plan(file: str) -> "ocp.Plan | ocp.Policy":
     """A saved plan or feedback rule."""
     from ocp.files.documents import reading
 
-    with reading(file, "plan", "policy") as document:
-        is_plan = document["kind"] == "plan"
-    return ocp.Plan.load(file) if is_plan else ocp.Policy.load(file)
+    path = Path(file).expanduser()
+    with reading(path, "plan", "policy") as document:
+        kind = document["kind"]
+    if kind == "policy":
+        return ocp.Policy.load(path)
+    plan = ocp.Plan.load(path)
+    if plan.value is None:
+        raise InputError(f"it holds no plan ({plan.status}): {plan.reason}", file=file)
+    return plan
 
 
 def _setting(text: str) -> tuple[str, Any]:

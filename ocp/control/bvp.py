@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.control.hamiltonian import Wall
 from ocp.control.junctions import Structure, junctions
 from ocp.control.modes import Law, law_of
 from ocp.control.path import Path, within
-from ocp.control.task import Task
+from ocp.control.task import Task, Units
 from ocp.core.kernel import Array
 from ocp.core.piecewise import DEGREE, GAUSS, NODES, basis, integrals, to_legendre
 from ocp.core.solvers import solve_linear
@@ -32,6 +33,16 @@ class Ending(NamedTuple):
     goal: Array
 
 
+class Seed(NamedTuple):
+    """An extremal as plain data, from which a neighbouring problem can start in any process."""
+
+    units: Units
+    structure: Structure
+    cuts: list[Array]
+    unknowns: Array
+    walls: tuple[Wall, ...]
+
+
 class Layout:
     """Where every unknown lives, for a structure cut at the fractions `cuts` of each phase.
 
@@ -40,7 +51,7 @@ class Layout:
     """
 
     def __init__(self, task: Task, structure: Structure, cuts: list[Array]) -> None:
-        self.structure, self.cuts = structure, cuts
+        self.structure, self.cuts, self.targeted = structure, cuts, task.targeted
         self.laws: tuple[Law, ...] = tuple(law_of(task, p.mode) for p in structure.phases)  # type: ignore[misc]
         self.junctions = junctions(task.hamiltonian, structure, self.laws, task.targeted)
         ny, nz, phases = self.ny, self.nz, _ = 2 * task.n, task.m + task.k, len(cuts)
@@ -141,6 +152,12 @@ class Extremal:
         z = unknowns[layout.z_stages].reshape(layout.pieces, DEGREE, -1)
         return y, z[:, :1] + _Z_AT_NODES @ (z - z[:, :1])
 
+    def seed(self, task: Task) -> Seed:
+        layout = self.layout
+        return Seed(
+            task.units, layout.structure, layout.cuts, self.unknowns, task.hamiltonian.walls
+        )
+
     def roughness(self) -> Array:
         """Each piece's interpolation error, judged by its last Legendre coefficients."""
         y = self.nodal[0]
@@ -174,8 +191,10 @@ class Extremal:
         return Path(breaks, y[keep], z[keep], atoms[keep], kinds[keep])
 
 
-def newton(task: Task, start: Extremal, ending: Ending, iterations: int = 30) -> Extremal:
-    """Damped Gauss-Newton from `start`. The result says how near it came."""
+def newton(
+    task: Task, start: Extremal, ending: Ending, iterations: int = 30, enough: float = 1e-6
+) -> Extremal:
+    """Damped Gauss-Newton from `start`. It stops at a step smaller than `enough`."""
     layout, unknowns = start.layout, start.unknowns
     held = np.array([phase.mode.held(task) for phase in layout.structure.phases])
     held = held[layout.point_phase]
@@ -201,11 +220,11 @@ def newton(task: Task, start: Extremal, ending: Ending, iterations: int = 30) ->
         size = np.abs(step / (1 + np.abs(unknowns))).max()
         if residual < best.residual:
             best = Extremal(layout, unknowns, residual)
-        if size < 1e-6:
+        if size < enough:
             # Convergence is quadratic, so one more step is exact to rounding. If the conditions
             # outnumber the unknowns, the step says nothing of what is left of them.
             square = layout.pattern[0][-1] + 1 == layout.outer
-            if square and residual < 1e-4:
+            if square and residual < 100 * enough:
                 return Extremal(layout, unknowns + step, residual * size)
             if size < 1e-10:
                 break

@@ -1,18 +1,20 @@
 """From a rough list of arcs to a certified plan: solve, check, repair, and solve again."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, pairwise
 
 import numpy as np
 
 from ocp.control import repair
+from ocp.control.assemble import assemble
 from ocp.control.bvp import Ending, Extremal, Layout, newton
 from ocp.control.certificate import Audit, Certificate
 from ocp.control.junctions import Structure
 from ocp.control.modes import FREE, law_of
 from ocp.control.path import Path
+from ocp.control.plan import Plan
 from ocp.control.reading import Sketch
 from ocp.control.tail import saddle_near
 from ocp.control.task import Task
@@ -37,6 +39,10 @@ class Exact:
     @cached_property
     def certificate(self) -> Certificate:
         return self.audit.certificate(self.audit.optimality())
+
+    def plan(self) -> Plan:
+        plan = assemble(self.audit, self.certificate, "pontryagin")
+        return replace(plan, _seed=self.extremal.seed(self.task))
 
 
 def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -> Exact | None:
@@ -122,14 +128,15 @@ def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
     return polish(task, newton(task, Extremal(layout, unknowns), ending), ending)
 
 
-def polish(task: Task, extremal: Extremal, ending: Ending) -> Extremal:
+def polish(task: Task, extremal: Extremal, ending: Ending, slack: float = 1.0) -> Extremal:
     """Split the pieces that are too long for their polynomials, and solve again."""
     for _ in range(8):
         layout, times = extremal.layout, extremal.times
         if not extremal.converged or np.diff(times).min() < -1e-10:
             break
-        parts = np.ceil(np.clip(extremal.roughness() / _ROUGHNESS, 1, 1e4) ** (1 / 6)).astype(int)
-        if parts.max() == 1 or parts.sum() > _MOST_PIECES:
+        excess = extremal.roughness() / _ROUGHNESS
+        parts = np.ceil(np.clip(excess, 1, 1e4) ** (1 / 6)).astype(int)
+        if excess.max() <= slack or parts.sum() > _MOST_PIECES:
             break
         cuts = []
         for k, old in enumerate(layout.cuts):
@@ -142,8 +149,8 @@ def polish(task: Task, extremal: Extremal, ending: Ending) -> Extremal:
     return extremal
 
 
-def ending_of(task: Task, structure: Structure, end: float, guess: Path) -> Ending | None:
-    if structure.ending != "steady":
+def ending_of(task: Task, structure: Structure, end: float, guess: Path | None) -> Ending | None:
+    if structure.ending != "steady" or guess is None:
         time = task.earliest if structure.ending == "earliest" else task.latest
         return Ending(time, np.zeros((task.n, 2 * task.n)), np.r_[task.target, task.target])
     mode = structure.phases[-1].mode

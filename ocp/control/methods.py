@@ -49,7 +49,7 @@ def pontryagin(coarse: Stepped) -> Plan:
         return _approximate(coarse, "the problem depends on time, so the plan never settles")
     exact, meshes = exact_from(coarse)
     if exact:
-        return assemble(exact.audit, exact.certificate, "pontryagin")
+        return exact.plan()
     if any(chatters(task, s.structure) for plan in meshes for s in sketches(task, plan.mesh)):
         cause = "the control switches infinitely often on its way to a singular arc of order two"
     elif np.isinf(task.u_max - task.u_min)[~np.array(task.curved)].any():
@@ -62,7 +62,7 @@ def pontryagin(coarse: Stepped) -> Plan:
 def quickly(coarse: Stepped) -> Plan:
     """A rival that cannot win: exact if that comes easily, and otherwise only roughly right."""
     if not _emptied(coarse) and (exact := exact_from(coarse, meshes=2)[0]):
-        return assemble(exact.audit, exact.certificate, "pontryagin")
+        return exact.plan()
     return collocation(coarse, None, 1e-2)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocp.control.bvp import Seed
 from ocp.control.certificate import CHECKS, Certificate, Check
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.errors import InputError
@@ -107,6 +108,7 @@ class Plan(Result):
     alternatives: tuple[Alternative, ...] = ()
     lost: tuple[str, ...] = ()
     conserving: "Plan | None" = None
+    _seed: Seed | None = None
     _series: Named[Named[Piecewise]] = field(default_factory=Named)
 
     def state(self, name: str) -> Curve:

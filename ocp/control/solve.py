@@ -70,19 +70,26 @@ def solve(
 
     with np.errstate(all="ignore"):
         marks, notes = _benchmarks(problem) if benchmarks else (None, [])
-        plan = _best_plan(problem, method, finish, marks)
+        steady = marks.golden_rule if marks else _steady_states(problem)
+        plan = _best_plan(problem, method, finish, steady)
     if problem.model.noise:
         notes.append("The noise terms were ignored: this plan is deterministic.")
     return replace(plan, problem=problem, benchmarks=marks, notes=(*plan.notes, *notes))
 
 
+def solve_near(problem: Problem, steady: tuple[GoldenRule, ...]) -> Plan:
+    """`solve`, for a caller that already has the problem's golden-rule points."""
+    check_solvable(problem)
+    with np.errstate(all="ignore"):
+        return _best_plan(problem, "pontryagin", methods.pontryagin, steady)
+
+
 def _best_plan(
-    problem: Problem, method: str, finish: Callable[[Stepped], Plan], marks: Benchmarks | None
+    problem: Problem, method: str, finish: Callable[[Stepped], Plan], steady: tuple[GoldenRule, ...]
 ) -> Plan:
     if fault := undefined_at_start(problem):
         return Plan(problem, method, "failed", fault)
     flow, golden = Flow(problem), None
-    steady = marks.golden_rule if marks else steady_optima(flow)
     if "optimal" in problem.final.values() and problem.horizon != math.inf:
         golden = golden_target(steady, flow)
         if golden is None:
@@ -151,6 +158,14 @@ def _with_moving_target(plan: Plan, flow: Flow, golden: GoldenRule) -> Plan:
     cost = math.exp(-problem.discount * end) * prices @ drift(flow, golden)
     total = np.array(list(plan.sensitivity.values())) - cost
     return replace(plan, sensitivity=by_name(plan.sensitivity, total))
+
+
+def _steady_states(problem: Problem) -> tuple[GoldenRule, ...]:
+    """They only guide the search, so a model that is NaN at rest must not end it here."""
+    try:
+        return steady_optima(Flow(problem))
+    except np.linalg.LinAlgError:
+        return ()
 
 
 def _benchmarks(problem: Problem) -> tuple[Benchmarks | None, list[str]]:

@@ -1,0 +1,1 @@
+"""Many cases of one problem: sweeps, samples and sensitivities."""
