@@ -1,5 +1,6 @@
 """Bifurcation diagrams over one parameter, and maps over two."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp.bifurcation import plane
-from ocp.bifurcation.branches import Bifurcation, Found, sweep
+from ocp.bifurcation.branches import MOST_BRANCHES, Bifurcation, Found, is_hopf, sweep
 from ocp.bifurcation.curve import Trace
 from ocp.bifurcation.cycles import Cycles, cycles_from
-from ocp.bifurcation.family import Family, family_of
-from ocp.bifurcation.regions import Regions, regions
+from ocp.bifurcation.family import ALL_FACES_UP_TO, Family, family_of
+from ocp.bifurcation.regions import Regions, label, regions
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.kernel import Array
 from ocp.core.named import Named, count
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
 class Branch:
     """A curve of `equilibrium` points or, over two names, of `fold`, `branch` or `hopf` points.
 
-    `ends` says why it stops at each end. Only equilibria have `stable`.
+    `ends` says why it stops at each end. Only equilibria have `stable`, which is false at a
+    bifurcation itself.
     """
 
     kind: str
@@ -50,6 +52,7 @@ class Diagram(Result):
     points: tuple[Bifurcation, ...]
     cycles: tuple[Cycles, ...] = ()
     regions: Regions | None = None
+    notes: tuple[str, ...] = ()
 
     def plot(self) -> "Figure":
         from ocp.plots.diagram import plot_diagram
@@ -57,40 +60,23 @@ class Diagram(Result):
         return plot_diagram(self)
 
     def outline(self) -> Iterator[Block]:
-        states = self.problem.model.states
         yield self.problem.title
-        rows = [
-            (
-                p.kind,
-                *(show(v, 9) for v in p.at.values()),
-                *p.state.values(),
-                p.frequency,
-                p.lyapunov,
-                p.criticality or "",
-            )
-            for p in self.points
-        ]
-        header = ("kind", *self.vary, *states, "frequency", "lyapunov", "")
-        yield (
-            Table("Bifurcations", header, rows) if rows else "No bifurcation points in this range."
-        )
-        yield Table(
-            "Branches", ("of", "with", *self.vary, "ends"), list(map(_branch_row, self.branches))
-        )
+        yield from map(Alert, self.notes)
+        header = ("kind", *self.vary, *self.problem.model.states, "frequency", "lyapunov", "")
+        if self.points:
+            yield Table("Bifurcations", header, [*map(_point_row, self.points)])
+        elif len(self.vary) == 1:
+            yield f"No {'bifurcation' if self.branches else 'equilibrium'} was found in this range."
+        if self.branches:
+            header = ("of", "with", *self.vary, "ends")
+            yield Table("Branches", header, [*map(_branch_row, self.branches)])
         if self.cycles:
-            yield Table(
-                "Cycles",
-                (*self.vary, "period", "stability", "end"),
-                list(map(_cycles_row, self.cycles)),
-            )
+            header = (*self.vary, "period", "stability", "end")
+            yield Table("Cycles", header, [*map(_cycles_row, self.cycles)])
         if self.regions:
-            shares = np.bincount(self.regions.index.ravel()) / self.regions.index.size
-            labels = (" + ".join(names) or "none found" for names in self.regions.attractors)
-            yield Table(
-                "Regions",
-                ("attractors", "share"),
-                [(name, f"{share:.1%}") for name, share in zip(labels, shares, strict=True)],
-            )
+            index, attractors = self.regions.index, enumerate(self.regions.attractors)
+            rows = [(label(names), f"{np.mean(index == k):.1%}") for k, names in attractors]
+            yield Table("Regions", ("attractors", "share"), rows)
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "problem"}
@@ -113,6 +99,12 @@ def _span(values: Array) -> str:
 def _ending(reasons: Iterable[str]) -> str:
     text = "; ".join(dict.fromkeys(reasons))
     return Alert(text) if "cannot" in text or "cut off" in text else text
+
+
+def _point_row(point: Bifurcation) -> tuple[Any, ...]:
+    at = (show(value, 9) for value in point.at.values())
+    about = point.frequency, point.lyapunov, point.criticality or ""
+    return point.kind, *at, *point.state.values(), *about
 
 
 def _branch_row(branch: Branch) -> tuple[str, ...]:
@@ -149,6 +141,7 @@ def bifurcate(
     with np.errstate(all="ignore"):
         if len(vary) == 2:
             curves, found = plane.curves(whole)
+            traced = [(seed.family, path) for seed, path in curves]
             branches = [_branch(seed.kind, seed.family, path) for seed, path in curves]
             more: dict[str, Any] = {"regions": regions(whole, grid) if grid else None}
         else:
@@ -156,13 +149,28 @@ def bifurcate(
             branches = [_branch("equilibrium", family, path) for family, path in traced]
             more = {"cycles": tuple(_cycle_families(found)) if cycles else ()}
         points = tuple(point.describe() for point in found)
-    return Diagram(problem, Named(whole.ranges), tuple(branches), points, **more)
+    notes = tuple(_notes(whole, [family for family, _ in traced]))
+    return Diagram(problem, Named(whole.ranges), tuple(branches), points, notes=notes, **more)
+
+
+def _notes(whole: Family, owners: list[Family]) -> Iterator[str]:
+    """Where the search was knowingly incomplete. `owners` has the face of each branch."""
+    if np.count_nonzero(~whole.flow.signed) > ALL_FACES_UP_TO:
+        yield (
+            f"With more than {ALL_FACES_UP_TO} stocks, only the branches that lack at most one, "
+            "or hold at most one, are sought."
+        )
+    if max(Counter(owners).values(), default=0) >= MOST_BRANCHES:
+        yield f"The search stopped at {MOST_BRANCHES} branches of one set of species."
 
 
 def _branch(kind: str, family: Family, path: Trace) -> Branch:
     v = path.points
     x = family.states(v)[0]
-    stable = family.stability(v) if kind == "equilibrium" else None
+    stable = None
+    if kind == "equilibrium":
+        critical = {id(s) for name, s in path.events if name != "hopf" or is_hopf(family, s)}
+        stable = family.stability(v) & [id(station) not in critical for station in path.stations]
     at = Named(zip(family.ranges, family.values(v).T, strict=True))
     catch = family.derivatives(x, family.settings(v))[3][:, 0].round(60)
     return Branch(

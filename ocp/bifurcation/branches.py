@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp.bifurcation.curve import Station, Trace, trace
-from ocp.bifurcation.family import FAINT, WIDTH, Family
+from ocp.bifurcation.family import ALL_FACES_UP_TO, FAINT, WIDTH, Family
 from ocp.bifurcation.normal_forms import critical_pair, lyapunov
 from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.roots import newton, spread
 from ocp.core.steady import faces, scattered
 
-_MOST_BRANCHES = 40
+MOST_BRANCHES = 40
 
 
 @dataclass(frozen=True)
@@ -67,24 +67,31 @@ def sweep(whole: Family, starts: int = 3000) -> tuple[list[tuple[Family, Trace]]
     branches: list[tuple[Family, Trace]] = []
     found: list[Found] = []
     # Faces with fewer species come first: their branch points start the branches of the others.
-    every = faces(whole.flow, limit=6)[::-1]
+    every = faces(whole.flow, limit=ALL_FACES_UP_TO)[::-1]
     for present in every:
         family = whole.on(present)
-        seeds = np.vstack(
-            [*_invasions(family, found), seeds_of(family, max(60, starts // len(every)))]
-        )
-        for _ in range(_MOST_BRANCHES):
-            if not len(seeds):
-                break
-            path = trace(family, seeds[0], partial(_tests, family), family.strides)
-            seeds = seeds[1:]
-            if path and len(path.stations) > 2 and family.stays(path.points).all():
-                branches.append((family, path))
-                found += _bifurcations(family, path)
-                seeds = np.vstack([*_switches(family, path), seeds])
-                for other, known in branches:
-                    seeds = seeds[~known.passes(seeds)] if other is family else seeds
+        scatter = seeds_of(family, max(60, starts // len(every)))
+        for path in _branches(family, np.vstack([*_invasions(family, found), scatter])):
+            branches.append((family, path))
+            found += _bifurcations(family, path)
     return branches, without_repeats(found)
+
+
+def _branches(family: Family, seeds: Array) -> list[Trace]:
+    """The distinct branches through `seeds`, and those that cross them."""
+    paths: list[Trace] = []
+    for _ in range(3 * MOST_BRANCHES):
+        if not len(seeds) or len(paths) == MOST_BRANCHES:
+            break
+        path = trace(family, seeds[0], partial(_tests, family), family.strides)
+        seeds = seeds[1:]
+        # The equations may be undefined at the very end of a range, as x/K is at K = 0.
+        if path and len(path.stations) > 2 and family.stays(path.points[1:-1]).all():
+            paths.append(path)
+            seeds = np.vstack([*_switches(family, path), seeds])
+            for known in paths:
+                seeds = seeds[~known.passes(seeds)]
+    return paths
 
 
 def seeds_of(family: Family, count: int) -> Array:
@@ -150,13 +157,12 @@ def _tests(family: Family, station: Station) -> dict[str, float]:
 
 def _bifurcations(family: Family, path: Trace) -> Iterator[Found]:
     crossings = [station.v for name, station in path.events if name == "branch"]
-    for name, (v, _, jacobian) in path.events:
-        block = jacobian[:, : family.size]
+    for name, station in path.events:
+        v = station.v
         if name.startswith("invader"):
             yield Found("branch", family, v, int(name.split()[1]))
         elif name == "hopf":
-            total, square = critical_pair(block)
-            if square > 0 and abs(total) < 1e-5 * np.sqrt(square):
+            if is_hopf(family, station):
                 yield Found(name, family, v)
         # The side branch of a pitchfork turns at the branch point, but that is no fold.
         elif name == "branch" or not any(np.abs(v - other).max() < 1e-3 for other in crossings):
@@ -164,6 +170,12 @@ def _bifurcations(family: Family, path: Trace) -> Iterator[Found]:
     for end, stations in zip(path.ends, (path.stations[::-1], path.stations), strict=False):
         if end == "a stock vanishes" and (point := _landing(family, stations[-2], stations[-1])):
             yield point
+
+
+def is_hopf(family: Family, station: Station) -> bool:
+    """Whether a zero of the Hopf test is one, and not a neutral saddle."""
+    total, square = critical_pair(station.jacobian[:, : family.size])
+    return bool(square > 0 and abs(total) < 1e-5 * np.sqrt(square))
 
 
 def _landing(family: Family, before: Station, last: Station) -> Found | None:

@@ -92,13 +92,22 @@ def trace(equations: Equations, start: Array, tests: Tests, strides: Array) -> T
     rows = jacobian / (np.abs(jacobian).max(axis=1, keepdims=True) + 1e-300)
     if not (found := correct(equations, start, np.linalg.svd(rows)[2][-1])):
         return None
-    first = found[0]
+    first = _ordinary(equations, found[0], tests)
     ahead = _one_way(equations, first, tests, strides)
     if ahead.ends == ("closes on itself",):
         return ahead
     behind = _one_way(equations, first._replace(tangent=-first.tangent), tests, strides)
     stations = [s._replace(tangent=-s.tangent) for s in behind.stations[:0:-1]] + ahead.stations
     return Trace(stations, behind.events[::-1] + ahead.events, behind.ends + ahead.ends)
+
+
+def _ordinary(equations: Equations, station: Station, tests: Tests) -> Station:
+    """A station close by. A round start may be the very zero of a test, and hide its crossing."""
+    for step in (1.37e-3, -1.37e-3):
+        found = correct(equations, station.v + step * station.tangent, station.tangent)
+        if found and all(v > 0 for name, v in tests(found[0]).items() if name.startswith("end:")):
+            return found[0]
+    return station
 
 
 def _one_way(equations: Equations, first: Station, tests: Tests, strides: Array) -> Trace:
@@ -128,16 +137,20 @@ def _one_way(equations: Equations, first: Station, tests: Tests, strides: Array)
         if there is first:
             path.ends = ("closes on itself",)
             return path
-        # Slow down as a test nears zero, so that two close zeros do not cancel in one step.
-        nearing = [
-            abs(new / (old - new)) * step
-            for name, new in following.items()
-            if 0 < new / ((old := values[name]) or np.inf) < 0.999 and not name.startswith("end:")
-        ]
-        step = min([step * (1.6 if iterations < 5 else 1), *(max(1.5 * d, 2e-3) for d in nearing)])
+        step = min(step * (1.6 if iterations < 5 else 1), _cautious(step, values, following))
         here, values = there, following
     path.ends = (f"was cut off after {_MOST_POINTS} points",)
     return path
+
+
+def _cautious(step: float, before: Mapping[str, float], after: Mapping[str, float]) -> float:
+    """Slow down as a test nears zero, so that two close zeros do not cancel in one step."""
+    distances = [
+        abs(new / (old - new)) * step
+        for name, new in after.items()
+        if 0 < new / ((old := before[name]) or np.inf) < 0.999 and not name.startswith("end:")
+    ]
+    return max(1.5 * min(distances, default=np.inf), 2e-3)
 
 
 def _is_smooth(here: Station, there: Station, step: float) -> bool:
@@ -160,13 +173,14 @@ def _events(
             found.append((name, here))
         elif (before[name] < 0) != (new < 0) and np.isfinite([before[name], new]).all():
             ends = (here, before[name]), (there, new)
-            found.append((name, _locate(equations, lambda s, name=name: tests(s)[name], *ends)))  # type: ignore[misc]
+            found.append((name, _locate(equations, tests, name, *ends)))
     yield from sorted(found, key=lambda event: event[1].v @ here.tangent)
 
 
 def _locate(
     equations: Equations,
-    test: Callable[[Station], float],
+    tests: Tests,
+    name: str,
     low: tuple[Station, float],
     high: tuple[Station, float],
 ) -> Station:
@@ -187,7 +201,10 @@ def _locate(
         )
         if not (found := correct(equations, a.v + aim * (b.v - a.v), normal)):
             break
-        middle = found[0], test(found[0])
+        if gap < 1e-3:
+            # A station's Jacobian is from before its last correction, which would show here.
+            found = correct(equations, found[0].v, normal) or found
+        middle = found[0], tests(found[0])[name]
         if not np.isfinite(middle[1]):
             break
         low, high = (middle, high) if (middle[1] < 0) == (at_a < 0) else (low, middle)

@@ -1,4 +1,4 @@
-"""The family of limit cycles born at a Hopf point, by Gauss collocation on an adaptive mesh."""
+"""The family of limit cycles born at a Hopf point, followed until it ends."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 
 from ocp.bifurcation.branches import Found
+from ocp.bifurcation.collocation import Collocation
 from ocp.bifurcation.curve import Station, correct
-from ocp.bifurcation.family import WIDTH, Family
+from ocp.bifurcation.family import FAINT, WIDTH, Family
 from ocp.bifurcation.normal_forms import critical_pair, hopf_mode
 from ocp.core.kernel import Array
 from ocp.core.named import Named
-from ocp.core.piecewise import DEGREE, GAUSS, NODES, Piecewise, basis, integrals, to_legendre
+from ocp.core.piecewise import NODES
 
-_VALUES = basis(NODES, GAUSS)
-_SLOPES = (basis(NODES, GAUSS + 1e-30j).imag * 1e30).real
-_GAUSS_WEIGHTS = integrals(GAUSS, [1.0])[0]
-_FINE = basis(NODES, np.linspace(0, 1, 60))
-_TAIL = to_legendre(NODES)[-2:]
-_MOST_PIECES, _MOST_CYCLES, _LONGEST = 48, 250, 40.0
+_MOST_CYCLES, _LONGEST = 250, 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,179 +34,90 @@ class Cycles:
     end: str
 
 
-class _Orbit:
-    """Unknowns: the levels at each node of a periodic mesh on [0, 1], log period, the parameter.
-
-    Node values are weighted by the mesh, so that distances mean the same on any mesh.
-    """
-
-    def __init__(self, family: Family, breaks: Array, reference: Array) -> None:
-        self.family, self.breaks, self.widths = family, breaks, np.diff(breaks)
-        self.pieces, self.n = len(self.widths), family.size
-        self.nodes = (DEGREE * np.arange(self.pieces)[:, None] + np.arange(DEGREE + 1)) % (
-            DEGREE * self.pieces
-        )
-        self.weight = np.sqrt(np.repeat(self.widths, DEGREE) / DEGREE)[:, None]
-        # The phase condition: no drift along the reference orbit.
-        self.reference = reference
-        drift = np.zeros((DEGREE * self.pieces, self.n))
-        np.add.at(drift, self.nodes, _VALUES.T * _GAUSS_WEIGHTS @ (_SLOPES @ reference))
-        self.drift = (drift / self.weight).ravel() / np.abs(drift).max()
-        self.anchor = self.pack(reference, np.zeros(2))[:-2]
-
-    def pack(self, levels: Array, rest: Array) -> Array:
-        return np.r_[(levels[:, :-1].reshape(-1, self.n) * self.weight).ravel(), rest]
-
-    def levels(self, v: Array) -> Array:
-        return (v[:-2].reshape(-1, self.n) / self.weight)[self.nodes]
-
-    def points(self, levels: Array, v: Array) -> Array:
-        return np.concatenate([levels, np.full((*levels.shape[:-1], 1), v[-1])], axis=-1)
-
-    def blocks(self, v: Array) -> tuple[Array, Array, Array]:
-        """Each piece's defects, their derivatives by its node values, and by the last two unknowns."""
-        levels, n = self.levels(v), self.n
-        rate, slope = self.family(self.points(_VALUES @ levels, v))
-        span = (np.exp(v[-2]) * self.widths)[:, None, None]
-        by_nodes = _SLOPES[:, None, :, None] * np.eye(n)[:, None] - (
-            _VALUES[:, None, :, None] * (span[..., None] * slope[..., :n])[:, :, :, None]
-        )
-        by_rest = -span[..., None] * np.stack([rate, slope[..., n]], axis=-1)
-        return (
-            _SLOPES @ levels - span * rate,
-            by_nodes.reshape(self.pieces, DEGREE * n, -1),
-            by_rest,
-        )
-
-    def __call__(self, v: Array) -> tuple[Array, Array]:
-        defects, by_nodes, by_rest = self.blocks(v)
-        jacobian = np.zeros((len(v) - 1, len(v)))
-        rows = np.arange(len(v) - 2).reshape(self.pieces, -1, 1)
-        columns = (self.n * self.nodes[..., None] + np.arange(self.n)).reshape(self.pieces, 1, -1)
-        jacobian[rows, columns] = by_nodes / np.repeat(self.weight[:, 0], self.n)[columns]
-        jacobian[:-1, -2:], jacobian[-1, :-2] = by_rest.reshape(-1, 2), self.drift
-        return np.r_[defects.ravel(), self.drift @ (v[:-2] - self.anchor)], jacobian
-
-    def remeshed(self, station: Station) -> tuple["_Orbit", Station]:
-        """The same cycle and tangent, on a mesh that spreads the error evenly."""
-        levels = self.levels(station.v)
-        rough = np.abs(_TAIL @ levels).max(axis=(1, 2)) / max(
-            np.ptp(levels, axis=(0, 1)).max() / 10, 1e-3
-        )
-        need = np.maximum((rough / 3e-6) ** (1 / DEGREE), 4 * self.widths)
-        need = (2 * need + np.roll(need, 1) + np.roll(need, -1)) / 4
-        mass, count = np.r_[0, np.cumsum(need)], int(np.clip(need.sum() + 1, 6, _MOST_PIECES))
-        breaks = np.interp(np.linspace(0, mass[-1], count + 1), mass, self.breaks)
-        times = breaks[:-1, None] + np.diff(breaks)[:, None] * NODES
-        moved, heading = (Piecewise(self.breaks, self.levels(w))(times) for w in station[:2])
-        orbit = _Orbit(self.family, breaks, moved)
-        tangent = orbit.pack(heading, station.tangent[-2:])
-        return orbit, Station(
-            orbit.pack(moved, station.v[-2:]), tangent / np.linalg.norm(tangent), station.jacobian
-        )
-
-    def multiplier(self, v: Array) -> float:
-        """The largest multiplier across the flow, piece by piece so that none is drowned."""
-        n, by_nodes = self.n, self.blocks(v)[1]
-        transitions = -np.linalg.solve(by_nodes[..., n:], by_nodes[..., :n])[:, -n:]
-        slope = self.family(self.points(_VALUES @ self.levels(v), v))[1]
-        if n == 2:  # Liouville's formula stays exact right up to a homoclinic orbit.
-            growth = (
-                np.exp(v[-2]) * self.widths @ np.einsum("pgii->pg", slope[..., :2]) @ _GAUSS_WEIGHTS
-            )
-            return float(np.exp(np.clip(growth, -700, 700)))
-        flow = self.family(self.points(self.levels(v)[:, 0], v))[0]
-        across = np.linalg.svd(flow[:, None])[2][:, 1:]
-        monodromy = np.eye(n - 1)
-        for step in np.roll(across, -1, axis=0) @ transitions @ across.swapaxes(1, 2):
-            monodromy = np.clip(step @ monodromy, -1e150, 1e150)
-        return float(np.abs(np.linalg.eigvals(monodromy)).max())
-
-    def summary(self, v: Array) -> dict[str, Any]:
-        family, levels = self.family, self.levels(v)
-        x = family.states(self.points(_FINE @ levels, v))[0]
-        gauss, share = self.points(_VALUES @ levels, v), self.widths[:, None] * _GAUSS_WEIGHTS
-        catch = family.derivatives(family.states(gauss)[0], family.settings(gauss))[3][..., 0]
-        invasion = np.einsum("pg,pgi->i", share, np.nan_to_num(family.invasion(gauss), nan=1.0))
-        growth = np.exp(np.clip(np.exp(v[-2]) * invasion, -700, 700))
-        return {
-            "at": family.values(gauss[0, 0])[0],
-            "period": np.exp(v[-2]),
-            "lowest": x.min(axis=(0, 1)),
-            "highest": x.max(axis=(0, 1)),
-            "mean_catch": np.sum(share * catch),
-            "multiplier": growth.max(initial=self.multiplier(v)),
-        }
-
-    def halts(self, v: Array) -> int:
-        """How many separate times the orbit all but stops, as it does beside a saddle."""
-        points = self.points(self.levels(v)[:, :-1].reshape(-1, self.n), v)
-        x = self.family.states(points)[0]
-        f = self.family.derivatives(x, self.family.settings(points))[0]
-        speed = np.linalg.norm(f / (np.ptp(x, axis=0) + 1e-300), axis=1)
-        slow = speed < 2e-3 * speed.max()
-        return int(np.count_nonzero(slow & ~np.roll(slow, 1)))
-
-
 def cycles_from(hopf: Found) -> Cycles:
-    family, n = hopf.family, hopf.family.size
-    A = family(hopf.v)[1][:, :n]
-    frequency = np.sqrt(critical_pair(A)[1])
-    breaks = np.linspace(0, 1, 7)
-    times = breaks[:-1, None] + np.diff(breaks)[:, None] * NODES
-    wave = (np.exp(2j * np.pi * times)[..., None] * hopf_mode(A, frequency)[0]).real
-    orbit, born = _Orbit(family, breaks, hopf.v[:n] + wave), np.log(2 * np.pi / frequency)
-    tangent = orbit.pack(wave, np.zeros(2))
-    rest = np.array([born, hopf.v[-1]])
-    here = Station(orbit.pack(hopf.v[:n] + 0 * wave, rest), tangent / np.linalg.norm(tangent), A)
-
-    rows, step, end = [orbit.summary(here.v) | {"multiplier": 1.0}], 0.01, ""
+    orbit, here = _birth(hopf)
+    rows, born = [orbit.summary(here.v) | {"multiplier": 1.0}], here.v[-2]
+    step, end = 0.01, ""
     while not end:
-        step = min(
-            step, WIDTH / 50 / (abs(here.tangent[-1]) + 1e-9), 0.15 / (abs(here.tangent[-2]) + 1e-9)
-        )
-        guess, normal = here.v + step * here.tangent, here.tangent
-        if not 0 <= guess[-1] <= WIDTH:
-            edge, normal = (
-                np.clip(guess[-1], 0, WIDTH),
-                np.eye(len(guess))[-1] * np.sign(normal[-1]),
-            )
-            guess = here.v + (edge - here.v[-1]) / here.tangent[-1] * here.tangent
-        found = correct(orbit, guess, normal)
-        if not found or found[0].tangent @ here.tangent < 0.9:
+        step = min(step, *(np.array([0.15, WIDTH / 50]) / (np.abs(here.tangent[-2:]) + 1e-9)))
+        if not (found := _next(orbit, here, step)):
             step /= 2.5
-            end = (
-                ""
-                if step > 1e-5
-                else _global_end(orbit, here, born) or "cannot be followed further"
-            )
+            if step < 1e-5:
+                end = _global_end(orbit, here, born) or "cannot be followed further"
             continue
         there, iterations = found
-        swing, last = (
-            orbit.levels(w) - orbit.levels(w).mean(axis=(0, 1)) for w in (there.v, here.v)
-        )
+        swing, last = orbit.swing(there.v), orbit.swing(here.v)
         if len(rows) > 2 and (np.sum(swing * last) < 0 or np.abs(swing).max() < 2e-3):
-            end = "shrinks to a Hopf point"
-            break
+            return _table(hopf.family, rows, "shrinks to a Hopf point")
         rows.append(orbit.summary(there.v))
-        size = np.sqrt(np.mean(swing**2))
-        shrinking = len(rows) > 2 and size < np.sqrt(np.mean(last**2))
-        step = min(step * (1.5 if iterations < 5 else 1), size / 2 if shrinking else 0.1 + size / 4)
+        step = min(step * (1.5 if iterations < 5 else 1), _longest_step(orbit, here, there))
         orbit, here = orbit.remeshed(there)
-        if not 1e-9 < here.v[-1] < WIDTH - 1e-9:
-            end = "leaves the range"
-        elif (
-            here.v[-2] > born + np.log(_LONGEST) or abs(here.tangent[-1]) < 1e-7 * here.tangent[-2]
-        ):
-            end = _global_end(orbit, here, born)
-            end = end or (
-                "its period grows without bound" if here.v[-2] > born + np.log(_LONGEST) else ""
-            )
-        if not end and np.abs(orbit.levels(here.v)).max() > 250:
-            end = _global_end(orbit, here, born) or "a stock all but vanishes along it"
+        end = _end(orbit, here, born)
         if not end and len(rows) > _MOST_CYCLES:
             end = f"was cut off after {_MOST_CYCLES} cycles"
+    return _table(hopf.family, rows, end)
 
+
+def _birth(hopf: Found) -> tuple[Collocation, Station]:
+    """The Hopf point as a cycle of no size, heading along its critical mode."""
+    family, n = hopf.family, hopf.family.size
+    A = family(hopf.v)[1][:, :n]
+    frequency, breaks = np.sqrt(critical_pair(A)[1]), np.linspace(0, 1, 7)
+    times = breaks[:-1, None] + np.diff(breaks)[:, None] * NODES
+    wave = (np.exp(2j * np.pi * times)[..., None] * hopf_mode(A, frequency)[0]).real
+    orbit = Collocation(family, breaks, hopf.v[:n] + wave)
+    v = orbit.pack(hopf.v[:n] + 0 * wave, np.array([np.log(2 * np.pi / frequency), hopf.v[-1]]))
+    tangent = orbit.pack(wave, np.zeros(2))
+    return orbit, Station(v, tangent / np.linalg.norm(tangent), A)
+
+
+def _next(orbit: Collocation, here: Station, step: float) -> tuple[Station, int] | None:
+    """The cycle one step on, or the one at the edge of the range if that is nearer."""
+    guess, normal = here.v + step * here.tangent, here.tangent
+    if not 0 <= guess[-1] <= WIDTH:
+        reach = (np.clip(guess[-1], 0, WIDTH) - here.v[-1]) / here.tangent[-1]
+        guess = here.v + reach * here.tangent
+        normal = np.r_[np.zeros(len(guess) - 1), np.sign(normal[-1])]
+    found = correct(orbit, guess, normal)
+    return found if found and found[0].tangent @ here.tangent > 0.9 else None
+
+
+def _longest_step(orbit: Collocation, here: Station, there: Station) -> float:
+    """A step may change a cycle's shape only by a part of its size, but shift it freely."""
+    last, size, change = (
+        np.sqrt(np.mean(orbit.swing(w) ** 2)) for w in (here.v, there.v, there.tangent)
+    )
+    return (size / 2 if size < last else 0.1 + size / 4) / np.clip(2 * change, 0.05, 1)
+
+
+def _end(orbit: Collocation, here: Station, born: float) -> str:
+    """Why the family stops at `here`, if it does."""
+    family, levels = orbit.family, orbit.levels(here.v)
+    peaks = levels.max(axis=(0, 1))
+    if not 1e-9 < here.v[-1] < WIDTH - 1e-9:
+        return "leaves the range"
+    if (peaks[~family.flow.signed[family.present]] < FAINT).any():
+        return "a stock vanishes"
+    if peaks.max() > 25:
+        return "a stock grows without bound"
+    if here.v[-2] > born + np.log(_LONGEST):
+        return _global_end(orbit, here, born) or "its period grows without bound"
+    if levels.min() < -250:
+        return _global_end(orbit, here, born) or "a stock all but vanishes along it"
+    return _global_end(orbit, here, born) if abs(here.tangent[-1]) < 1e-7 * here.tangent[-2] else ""
+
+
+def _global_end(orbit: Collocation, here: Station, born: float) -> str:
+    """A growing period at a standing parameter means that the cycle is meeting saddles."""
+    halts, standing = orbit.halts(here.v), abs(here.tangent[-1]) < 5e-3 * abs(here.tangent[-2])
+    # A rate that goes to zero with the range slows the cycle too, with no saddle in it.
+    beyond = here.v[-1] + 2 * here.tangent[-1] / abs(here.tangent[-2])
+    if not (halts and standing and 0 < beyond < WIDTH) or here.v[-2] < born + 0.3:
+        return ""
+    return f"ends in a {'homoclinic' if halts == 1 else 'heteroclinic'} orbit"
+
+
+def _table(family: Family, rows: list[dict[str, Any]], end: str) -> Cycles:
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     stable = table["multiplier"] < 1
     stable[0] = stable[min(1, len(stable) - 1)]
@@ -222,11 +129,3 @@ def cycles_from(hopf: Found) -> Cycles:
     return Cycles(
         at, table["period"], low, high, table["mean_catch"], table["multiplier"], stable, end
     )
-
-
-def _global_end(orbit: _Orbit, here: Station, born: float) -> str:
-    """A growing period at a standing parameter means that the cycle is meeting saddles."""
-    halts = orbit.halts(here.v)
-    if not halts or here.v[-2] < born + 0.3:
-        return ""
-    return f"ends in a {'homoclinic' if halts == 1 else 'heteroclinic'} orbit"

@@ -20,6 +20,8 @@ from ocp.core.system import System, built_once
 WIDTH = 4.0
 # A stock below exp(FAINT) times its starting size has left its branch.
 FAINT = -14.0
+# With more stocks than this, only the faces that hold or lack at most one are visited.
+ALL_FACES_UP_TO = 6
 
 
 class Family:

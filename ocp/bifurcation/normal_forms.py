@@ -18,7 +18,7 @@ def fold_test(A: Array) -> float:
 
 
 def critical_pair(A: Array) -> tuple[float, float]:
-    """For the two eigenvalues whose sum is least: that sum with a continuous sign, and their product.
+    """The least sum of two eigenvalues, with a continuous sign, and the product of those two.
 
     The sum is zero at a Hopf point, where the product is ω², and at a neutral saddle, where the
     product is negative.
@@ -31,9 +31,8 @@ def critical_pair(A: Array) -> tuple[float, float]:
     k = np.abs(sums).argmin()
     sign = np.sign(np.prod(sums / (np.abs(sums) + 1e-300)).real)
     paired = abs(sums[k].imag) <= 1e-7 * abs(eigenvalues[i[k]])
-    return float(sign * abs(sums[k])), float(
-        (eigenvalues[i[k]] * eigenvalues[j[k]]).real
-    ) if paired else -1.0
+    square = (eigenvalues[i[k]] * eigenvalues[j[k]]).real if paired else -1.0
+    return float(sign * abs(sums[k])), float(square)
 
 
 def second_zero_test(A: Array) -> float:

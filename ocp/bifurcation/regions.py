@@ -1,15 +1,17 @@
 """Which attractors exist at each point of a plane of two parameters."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.bifurcation.family import WIDTH, Family
+from ocp.bifurcation.family import ALL_FACES_UP_TO, WIDTH, Family
+from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.roots import distinct, newton
 from ocp.core.steady import faces, scattered
-from ocp.simulation.swarm import CYCLES, ESCAPES, fates
+from ocp.simulation.swarm import CYCLES, ESCAPES, RESTS, fates
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,55 +24,30 @@ class Regions:
     attractors: tuple[tuple[str, ...], ...]
 
 
-def name_of(states: tuple[str, ...], present: Array, *, cycle: bool) -> str:
-    members = ", ".join(name for name, there in zip(states, present, strict=True) if there)
-    if not members:
-        return "extinction"
-    if present.all():
-        return "cycle" if cycle else "coexistence" if len(states) > 1 else "steady stock"
-    return f"cycle of {members} only" if cycle else f"{members} only"
+def label(names: tuple[str, ...]) -> str:
+    """Attractors that exist together, for reading."""
+    counted = (name + f" ×{n}" * (n > 1) for name, n in Counter(names).items())
+    return " + ".join(counted) or "none found"
 
 
 def regions(whole: Family, cells: int) -> Regions:
     """Stable equilibria come from Newton's method; cycles and singular points from simulation."""
-    flow, states = whole.flow, whole.flow.system.states
-    centres = WIDTH * (np.arange(cells) + 0.5) / cells
+    flow, centres = whole.flow, WIDTH * (np.arange(cells) + 0.5) / cells
     places = np.stack(np.meshgrid(centres, centres, indexing="ij"), axis=-1).reshape(-1, 2)
     found: list[list[str]] = [[] for _ in places]
-    # Runs start from the scenario's own state, from lopsided ones, and beside each focus.
-    skews = [
-        np.zeros(flow.n),
-        *(np.where(row, 0.7, -3.0) for row in np.eye(flow.n)[:3] if flow.n > 1),
-    ]
-    starts = [np.tile(flow.unfold(skew)[0], (len(places), 1)) for skew in skews]
-    owners = [np.arange(len(places))] * len(starts)
-
-    for present in faces(flow, limit=4):
+    starts = [(np.tile(x, (len(places), 1)), np.arange(len(places))) for x in _starts(flow)]
+    for present in faces(flow, limit=ALL_FACES_UP_TO):
         family = whole.on(present)
         v, cell = _equilibria(family, places)
-        stable = family.stability(v)
-        for k in cell[stable]:
-            found[k].append(name_of(states, present, cycle=False))
-        if family.size > 1:
-            modes = np.linalg.eigvals(np.nan_to_num(family(v)[1][..., : family.size]))
-            spirals = np.any((modes.real > 0) & (modes.imag != 0), axis=1)
-            starts.append(
-                np.maximum(family.states(v[spirals] + 0.03)[0], 1e-4 * flow.scale * ~present)
-            )
-            owners.append(cell[spirals])
+        for k in cell[family.stability(v)]:
+            found[k].append(_name(flow, present, cycle=False))
+        starts.append(_beside_foci(family, v, cell))
 
-    owner = np.concatenate(owners)
+    x, owner = (np.concatenate(parts) for parts in zip(*starts, strict=True))
     settings = whole.settings(np.hstack([np.zeros((len(owner), whole.size)), places[owner]]))
-    for k, x, kind, fading in zip(owner, *fates(flow, np.vstack(starts), settings), strict=True):
-        present = (x != 0) | flow.signed
-        resting = name_of(states, present, cycle=False)
-        if kind == ESCAPES:
-            name = "unbounded growth"
-        elif kind == CYCLES and not (fading and resting in found[k]):
-            name = name_of(states, present, cycle=True) if present.sum() > 1 else ""
-        else:
-            # A run can stall beside an unstable point; only a singular point is taken on trust.
-            name = resting if not present.all() else ""
+    ends = fates(flow, x, settings)
+    for k, last, kind, fading in zip(owner, ends.x, ends.kind, ends.fading, strict=True):
+        name = _outcome(flow, (last != 0) | flow.signed, kind, found[k] if fading else [])
         if name and name not in found[k]:
             found[k].append(name)
 
@@ -79,6 +56,42 @@ def regions(whole: Family, cells: int) -> Regions:
     index = np.array([attractors.index(names) for names in sets]).reshape(cells, cells)
     values = whole.low[:, None] + (whole.high - whole.low)[:, None] * centres / WIDTH
     return Regions(Named(zip(whole.ranges, values, strict=True)), index, attractors)
+
+
+def _name(flow: Flow, present: Array, *, cycle: bool) -> str:
+    members = ", ".join(np.array(flow.system.states)[present])
+    if not members:
+        return "extinction"
+    if not present.all():
+        return f"cycle of {members} only" if cycle else f"{members} only"
+    if cycle:
+        return "cycle"
+    return "coexistence" if np.count_nonzero(~flow.signed) > 1 else "equilibrium"
+
+
+def _outcome(flow: Flow, present: Array, kind: int, sinks: list[str]) -> str | None:
+    """The attractor that a run proves. Its swings may only be dying down to one of `sinks`."""
+    resting = _name(flow, present, cycle=False)
+    if kind == ESCAPES:
+        return "unbounded growth"
+    if kind == CYCLES and present.sum() > 1 and resting not in sinks:
+        return _name(flow, present, cycle=True)
+    # A run can stall beside an unstable point, but not while it is losing a stock.
+    return resting if kind == RESTS and not present.all() else None
+
+
+def _starts(flow: Flow) -> Array:
+    """The scenario's own scale, a larger one, and each of the first few stocks made scarce."""
+    scarce = np.diag(np.where(flow.signed, -1.5, -6.0))[:4]
+    return flow.unfold(np.vstack([np.zeros(flow.n), np.ones(flow.n), scarce]) + flow.signed / 2)[0]
+
+
+def _beside_foci(family: Family, v: Array, cell: Array) -> tuple[Array, Array]:
+    """A start beside each equilibrium that spirals outwards, and its cell."""
+    modes = np.linalg.eigvals(np.nan_to_num(family(v)[1][..., : family.size]))
+    spirals = np.any((modes.real > 0) & (modes.imag != 0), axis=1)
+    x = family.states(v[spirals] + 0.03)[0]
+    return np.where(family.present, x, 1e-4 * family.flow.scale), cell[spirals]
 
 
 def _equilibria(family: Family, places: Array) -> tuple[Array, Array]:

@@ -1,0 +1,107 @@
+"""The phase portrait: basins, flow, nullclines, cycles, equilibria and a plan's path."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ocp.bifurcation.phase import Portrait
+from ocp.core.display import show
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array
+from ocp.plots import areas, style
+from ocp.simulation.attractor import Attractor
+
+Entries = dict[str, Artist]
+
+_POINTS: dict[str, dict[str, Any]] = {
+    "stable": {"marker": "o"},
+    "saddle": {"marker": "X", "markerfacecolor": "white"},
+    "unstable": {"marker": "o", "markerfacecolor": "white"},
+    "degenerate": {"marker": "s", "markerfacecolor": style.GREY},
+}
+_MARK: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5, "clip_on": False}
+_PATH: dict[str, Any] = {"color": style.PURPLE, "linewidth": 2.4, "zorder": 4}
+_FINE = 240
+
+
+@np.errstate(all="ignore")
+def plot_portrait(portrait: Portrait) -> style.Figure:
+    """With states that are not shown, the flow is a slice and the rest is projected onto it."""
+    controls = {name: c.level for name, c in portrait.problem.model.controls.items()}
+    about = "flow and basins" + f" under {show(controls, 4)}" * bool(controls)
+    if portrait.held:
+        about += f", in the slice {show(portrait.held, 4)}; points and curves are projected"
+    figure = style.blank((8.4, 5.6), style.heading(portrait.problem.title, about))
+    axes = style.add_panel(figure, figure.add_gridspec(1, 1)[0])
+    entries = (_line if len(portrait.grid) == 1 else _plane)(axes, portrait)
+    for point in portrait.equilibria:
+        spot = [point.state[x] for x in portrait.window]
+        if all(a <= v <= b for v, (a, b) in zip(spot, portrait.window.values(), strict=True)):
+            look = _MARK | _POINTS[point.stability]
+            (entries[point.stability],) = axes.plot(*[*spot, 0.0][:2], color=style.INK, **look)
+    style.legend(axes, entries)
+    return figure
+
+
+def _line(axes: Axes, portrait: Portrait) -> Entries:
+    """One state: its growth, over the basins."""
+    ((name, ends),) = portrait.window.items()
+    (x,), (rate,) = _rates(portrait)
+    axes.plot(x, rate, color=style.INK, linewidth=1.5)
+    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    entries = areas.shade(axes, portrait.basins[:, None], (ends, axes.get_ylim()), _names(portrait))
+    for k in range(_FINE // 24, _FINE, _FINE // 12):
+        axes.plot(x[k], 0, ">" if rate[k] > 0 else "<", color=style.GREY, markersize=4)
+    if portrait.path:
+        path = portrait.path[name]
+        (entries["optimal path"],) = axes.plot(path, 0 * path, **_PATH)
+        (entries["start"],) = axes.plot(path[0], 0, "*", color=style.PURPLE, **_MARK)
+    style.label(axes, x=f"stock {name}", y=f"d{name}/dt")
+    return entries
+
+
+def _plane(axes: Axes, portrait: Portrait) -> Entries:
+    names, (lines, rates) = list(portrait.window), _rates(portrait)
+    entries = areas.shade(axes, portrait.basins, portrait.window.values(), _names(portrait))
+    axes.streamplot(*lines, *rates, color="#888888", linewidth=0.5, arrowsize=0.7, density=1.0)
+    for name, rate, colour in zip(names, rates, (style.BLUE, style.VERMILION), strict=True):
+        if rate.min() < 0 < rate.max():
+            axes.contour(*lines, rate, [0], colors=colour, linewidths=1.2)
+            entries[f"d{name}/dt = 0"] = Line2D([], [], color=colour, linewidth=1.2)
+    for orbit in portrait.cycles:
+        kind, dashes = ("stable", "-") if orbit.stable else ("unstable", "--")
+        (entries[f"{kind} cycle"],) = axes.plot(
+            *(orbit.states[x] for x in names), dashes, color=style.INK, linewidth=1.8
+        )
+    if portrait.path:
+        x, y = (portrait.path[name] for name in names)
+        (entries["optimal path"],) = axes.plot(x, y, **_PATH)
+        (entries["start"],) = axes.plot(x[0], y[0], "*", color=style.PURPLE, **_MARK)
+    axes.set(xlim=portrait.window[names[0]], ylim=portrait.window[names[1]])
+    style.label(axes, x=f"stock {names[0]}", y=f"stock {names[1]}")
+    return entries
+
+
+def _rates(portrait: Portrait) -> tuple[list[Array], list[Array]]:
+    """A grid finer than that of the basins, and the shown states' rates on it, row by row."""
+    flow = Flow(portrait.problem)
+    shown = [flow.system.states.index(name) for name in portrait.window]
+    lines = [np.linspace(*ends, _FINE) for ends in portrait.window.values()]
+    x = np.tile(flow.numbers.x0, (*[_FINE] * len(lines), 1))
+    x[..., shown] = np.stack(np.meshgrid(*lines), axis=-1)
+    rates = np.ma.masked_invalid(flow(x)[0])
+    return lines, [rates[..., i] for i in shown]
+
+
+def _names(portrait: Portrait) -> list[str]:
+    names = [*map(_name, portrait.attractors)]
+    return [name + f" ({k + 1})" * (names.count(name) > 1) for k, name in enumerate(names)]
+
+
+def _name(attractor: Attractor) -> str:
+    if attractor.period:
+        return f"to the cycle of period {show(attractor.period, 4)}"
+    return "to " + show(attractor.state, 3).replace(" = ", "=")
