@@ -1,32 +1,22 @@
 """The value function and the best feedback rule of an endless, discounted problem."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from ocp.control.feedback.chain import Chain
-from ocp.control.feedback.grid import (
-    DEFAULT_NODES,
-    Axis,
-    axes_for,
-    interpolate,
-    mesh_of,
-    require_memory,
-)
+from ocp.control.feedback.chain import Chain, hard_bounds
+from ocp.control.feedback.domain import REACH, STRAIN, Domain, domain_for
+from ocp.control.feedback.grid import DEFAULT_NODES, interpolate, mesh_of, require_memory
 from ocp.control.feedback.rule import Policy
-from ocp.control.feedback.thresholds import sharpened, watersheds
+from ocp.control.feedback.thresholds import find_thresholds
 from ocp.control.solve import check_solvable, with_targets
-from ocp.control.starts import prepare
-from ocp.control.task import Task
 from ocp.core.errors import InputError
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.named import Named, by_name, count
 from ocp.core.problem import Problem
-
-_STRAIN = 1e-3
 
 
 def policy(
@@ -50,81 +40,64 @@ def policy(
     flow = _checked(problem)
     nodes = count(DEFAULT_NODES[flow.n] if grid is None else grid, "grid", 10**9, least=12)
     require_memory(nodes, flow.n)
+    sizes = [round((nodes - 1) / 2**k) + 1 for k in range(30) if k < 3 or nodes >= 12 * 2**k]
     with np.errstate(all="ignore"):
-        axes, task = axes_for(flow, domain), prepare(flow.problem)[0]
-        sizes = [round((nodes - 1) / 2**k) + 1 for k in range(30) if k < 3 or nodes >= 12 * 2**k]
-        axes = _widened(task, axes, sizes[1], fixed=domain or {})
-        solved: list[tuple[list[Array], Array]] = []
-        for size in reversed(sizes):
-            lines = [axis.nodes(size) for axis in axes]
-            chain, x = Chain(task, lines), mesh_of(lines)
-            guess = interpolate(*solved[-1], x) if solved else np.zeros(chain.shape)
-            values, u, unfinished = chain.solve(guess.ravel())
-            solved.append((lines, values.reshape(chain.shape)))
-
-        coarser, coarse, fine = (interpolate(*level, x) for level in solved[-3:])
-        # The scheme is of first order. Where it is not yet so, two extrapolations differ.
-        errors = np.maximum(np.abs(fine - coarse) / 2, np.abs(2 * fine - 3 * coarse + coarser))
-        errors = maximum_filter(errors, 3, mode="nearest") + unfinished * np.abs(fine)
-        moves, cramped = chain.moves(u), np.any(chain.strain(u) > 10 * _STRAIN, axis=0)
-        doomed = np.zeros(chain.shape, dtype=bool)
-        if moves.breach.any():
-            breaches = chain.discounted(moves, problem.discount, moves.breach) / task.units.time
-            doomed = breaches.reshape(chain.shape) > 1e-6
-        points = watersheds(Chain(task, lines, noisy=False), u) if flow.n < 3 else np.empty((0, 3))
-
-    notes = _notes(chain, u, unfinished)
-    for name in np.array(flow.system.states)[cramped]:
-        notes.append(f"The rule runs into the end of the grid in {name}; widen the domain.")
-        errors = np.maximum(errors, np.abs(fine))
-    for point in points if flow.n == 1 and not problem.model.noise else ():
-        exact = sharpened(
-            flow.problem, point[0], np.diff(lines[0])[lines[0].searchsorted(point[0]) - 1]
-        )
-        if exact is None:
-            notes.append(
-                f"The threshold at {point[0]:.4g} is the grid's: no two exact plans tie there."
-            )
-        point[0] = point[0] if exact is None else exact
-    if np.isnan(interpolate(lines, np.where(doomed, np.nan, 0), flow.numbers.x0)):
-        notes.append(
-            "From the initial state no rule on this grid keeps to the bounds and constraints."
-        )
-    states, controls = flow.system.states, flow.system.controls
+        extent = domain_for(flow, domain, sizes[1])
+        chain, u, values, errors, unfinished = _refined(extent, sizes[::-1])
+        errors += _truncation(chain, u, values) + _control_limits(extent, chain, u, values)
+        values[chain.doomed(u)] = np.nan
+        points, rough = find_thresholds(extent.chain(nodes, noisy=False), u)
+        notes = (*_notes(extent, chain, u, unfinished), *rough)
+    if np.isnan(interpolate(chain.lines, values, flow.numbers.x0)):
+        notes += ("From the initial state no rule on this grid keeps the bounds and constraints.",)
+    states, rule = flow.system.states, chain.inward(u).reshape(-1, *chain.shape)
     return Policy(
         problem,
-        Named(zip(states, lines, strict=True)),
-        np.where(doomed, np.nan, problem.sense * (2 * fine - coarse)),
+        Named(zip(states, chain.lines, strict=True)),
+        problem.sense * values,
         errors,
-        Named(
-            (name, levels.reshape(chain.shape)) for name, levels in zip(controls, u, strict=True)
-        ),
+        Named(zip(flow.system.controls, rule, strict=True)),
         tuple(by_name(states, point) for point in points),
-        tuple(notes),
+        notes,
     )
 
 
-def _widened(task: Task, axes: list[Axis], nodes: int, fixed: Container[str]) -> list[Axis]:
-    """Move out each end that a coarse rule presses against, since it could profit from that."""
-    free = np.array([name not in fixed for name in task.problem.model.states])
-    for _ in range(5):
-        chain = Chain(
-            task, [axis.nodes(min(nodes, DEFAULT_NODES[len(axes)] // 4 + 8)) for axis in axes]
-        )
-        pressed = (chain.strain(chain.solve(np.zeros(chain.x.shape[1]))[1]) > _STRAIN) & free
-        if not pressed.any():
-            break
-        axes = [
-            Axis(
-                max(low - (high - low) * (down and floor < 0), floor),
-                min(high + (high - low) * up, ceiling),
-                *shape,
-            )
-            for (low, high, *shape), (down, up), (floor, ceiling) in zip(
-                axes, pressed.T, task.problem.bounds.values(), strict=True
-            )
-        ]
-    return axes
+def _refined(domain: Domain, sizes: list[int]) -> tuple[Chain, Array, Array, Array, float]:
+    """The finest chain and its rule, the extrapolated values, their errors, and what is left."""
+    solved: list[tuple[Sequence[Array], Array]] = []
+    for size in sizes:
+        chain = domain.chain(size)
+        x = mesh_of(chain.lines)
+        guess = interpolate(*solved[-1], x) if solved else np.zeros(chain.shape)
+        values, u, unfinished = chain.solve(guess.ravel())
+        solved.append((chain.lines, values.reshape(chain.shape)))
+    coarser, coarse, fine = (interpolate(*level, x) for level in solved[-3:])
+    # The scheme is of first order. Where it is not yet so, two extrapolations differ.
+    errors = np.maximum(np.abs(fine - coarse) / 2, np.abs(2 * fine - 3 * coarse + coarser))
+    errors = maximum_filter(errors, 3, mode="nearest") + max(unfinished, 1e-9) * np.abs(fine)
+    return chain, u, 2 * fine - coarse, errors, unfinished
+
+
+def _truncation(chain: Chain, u: Array, values: Array) -> Array:
+    """What the grid's ends add or take away: their push, at the steepest price close to them."""
+    prices = np.empty((2, chain.flow.n))
+    values = np.where(chain.doomed(u), np.nan, values)
+    for i, line in enumerate(chain.lines):
+        slopes = np.nan_to_num(np.abs(np.diff(np.moveaxis(values, i, -1)) / np.diff(line)))
+        near = max(2, len(line) // 20)
+        ends = slopes[..., :near], slopes[..., -near:]
+        # The median across the other axes ignores the odd jump at a threshold.
+        prices[:, i] = [np.median(end.max(axis=-1)) for end in ends]
+    return 2 * np.sum(chain.held_back(u) * prices, axis=(-2, -1))
+
+
+def _control_limits(domain: Domain, chain: Chain, u: Array, values: Array) -> Array | float:
+    """What the last widening of the control search gained, which exceeds what is left to gain."""
+    if not (limited := domain.limited(chain.inward(u))).any():
+        return 0.0
+    narrower = domain.reaching(REACH ** -limited.astype(float)).chain(chain.shape[0])
+    wide = chain.discounted(moves := chain.moves(u), chain.flow.problem.discount, moves.reward)
+    return np.abs(narrower.solve(values.ravel())[0] - wide).reshape(chain.shape)
 
 
 def _checked(problem: Problem) -> Flow:
@@ -143,12 +116,16 @@ def _checked(problem: Problem) -> Flow:
     return flow
 
 
-def _notes(chain: Chain, u: Array, unfinished: float) -> list[str]:
-    notes, task, system = [], chain.task, chain.flow.system
+def _notes(domain: Domain, chain: Chain, u: Array, unfinished: float) -> Iterator[str]:
+    flow, states = chain.flow, chain.flow.system.states
     if unfinished > 1e-4:
-        notes.append(f"Policy iteration stopped with the values still moving by {unfinished:.0e}.")
-    for j, name in enumerate(system.controls):
-        for bound, limit in ((task.u_min, chain.low), (task.u_max, chain.high)):
-            if np.isinf(bound[j]) and np.mean(u[j] == limit[j]) > 0.01:
-                notes.append(f"{name} has no bound, and reaches the search's limit {limit[j]:.4g}.")
-    return notes
+        yield f"Policy iteration stopped with the values still moving by {unfinished:.0e}."
+    for side, j in np.argwhere(domain.limited(chain.inward(u))):
+        name, limit = flow.system.controls[j], domain.limits[side, j]
+        yield f"{name} has no bound, and reaches the search's limit {limit:.4g}."
+    strain = interpolate(chain.lines, chain.strain(u), flow.numbers.x0).max(axis=0)
+    for i in np.flatnonzero(strain > 10 * STRAIN):
+        yield f"The rule runs into the end of the grid in {states[i]}; widen the domain."
+    for side, i in np.argwhere(hard_bounds(flow) != [flow.numbers.x_min, flow.numbers.x_max]):
+        bound = f"{states[i]}.{('min', 'max')[side]}"
+        yield f"No rule can keep {bound} under noise. Past it, this one pushes back all it can."

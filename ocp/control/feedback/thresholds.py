@@ -1,4 +1,4 @@
-"""Indifference (Skiba) thresholds: where the best rule sends neighbouring stocks to different ends."""
+"""Indifference (Skiba) thresholds: where the rule sends neighbouring stocks to different ends."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -10,12 +10,49 @@ from ocp.core.kernel import Array
 from ocp.core.problem import Problem
 from ocp.core.roots import distinct
 
+# A basin that stays within this many nodes of an empty stock is an artefact: the chain can jump
+# to zero from there, where the stock itself would only dwindle and then recover.
+_SHALLOW = 6
 
-def watersheds(chain: Chain, u: Array) -> Array:
-    """Points between neighbouring nodes that the noise-free `chain` takes to different attractors."""
-    moves, n = chain.moves(u), chain.flow.n
+
+def find_thresholds(chain: Chain, u: Array) -> tuple[Array, list[str]]:
+    """The thresholds of the rule `u` on the noise-free `chain`, and notes on the inexact ones."""
+    problem, n = chain.flow.problem, chain.flow.n
+    points, notes = _watersheds(chain, u) if n < 3 else np.empty((0, n)), []
+    for point in points if n == 1 and not problem.model.noise else ():
+        (line,) = chain.lines
+        exact = _sharpened(problem, point[0], np.diff(line)[line.searchsorted(point[0]) - 1])
+        if exact is None:
+            where = f"The threshold at {point[0]:.4g}"
+            notes.append(f"{where} is the grid's: no two exact plans were found to tie there.")
+        else:
+            point[0] = exact
+    return points, notes
+
+
+def _watersheds(chain: Chain, u: Array) -> Array:
+    """Points between neighbouring nodes that go to different attractors."""
+    fate = _fates(chain, u)
+    place = np.array(np.unravel_index(np.arange(len(fate)), chain.shape))
+    shape = np.array(chain.shape)[:, None]
+    # A cut end of the grid holds the chain for nothing, so a basin that hugs one is no more real.
+    hugs = np.array([place < 0.05 * shape, place >= 0.95 * shape]) & chain.cut.any(2, keepdims=True)
+    shallow = chain.empty.any(axis=1, keepdims=True) & (place < _SHALLOW)
+    deep = ~np.any(shallow | hugs[0] | hugs[1], axis=0)
+    # An absent species, or a start from which the bounds cannot be kept, leaves no choice.
+    real = np.isin(fate, fate[deep]) & ~chain.empty.any(axis=0) & ~chain.doomed(u).ravel()
+    points = []
+    for above in chain.above:
+        split = np.flatnonzero((fate != fate[above]) & real & real[above])
+        points.append((chain.x[:, split] + chain.x[:, above[split]]).T / 2)
+    found = np.vstack(points)
+    return found[np.lexsort(found.T[::-1])]
+
+
+def _fates(chain: Chain, u: Array) -> Array:
+    """For each node, a number for the attractor that it most likely reaches."""
     # Rounding leaves a held state with a trace of drift.
-    pace, edge = 1e-9 * chain.flow.pace, chain.x <= chain.flow.floor[:, None]
+    moves, pace = chain.moves(u), 1e-9 * chain.flow.pace
     moves = moves._replace(up=moves.up * (moves.up > pace), down=moves.down * (moves.down > pace))
     jumps = chain.generator(moves).tocoo()
     _, group = connected_components(jumps, connection="strong")
@@ -26,24 +63,13 @@ def watersheds(chain: Chain, u: Array) -> Array:
     centres = np.array([np.bincount(member, axis) / np.bincount(member) for axis in place.T]).T
     ends = centres[distinct(centres, 0.04)]
     if not 1 < len(ends) <= 12:
-        return np.empty((0, n))
-
+        return np.zeros(len(group), dtype=int)
     arrived = np.zeros((len(group), len(ends)))
     arrived[closed, np.abs(centres[:, None] - ends).max(axis=2).argmin(axis=1)[member]] = 1
-    fate = chain.discounted(moves, 1e-4 * chain.flow.problem.discount, arrived).argmax(axis=1)
-    # An absent species, or a start from which the bounds cannot be kept, leaves no choice.
-    real = ~edge.any(axis=0) & ~(
-        chain.discounted(moves, chain.flow.problem.discount, moves.breach) > 1e-9
-    )
-    points = []
-    for above in chain.above:
-        split = np.flatnonzero((fate != fate[above]) & real & real[above])
-        points.append((chain.x[:, split] + chain.x[:, above[split]]).T / 2)
-    found = np.vstack(points)
-    return found[np.lexsort(found.T[::-1])]
+    return chain.discounted(moves, 1e-4 * chain.flow.problem.discount, arrived).argmax(axis=1)
 
 
-def sharpened(problem: Problem, rough: float, width: float) -> float | None:
+def _sharpened(problem: Problem, rough: float, width: float) -> float | None:
     """The stock near `rough` at which the exact plans to either side are worth the same."""
     (state,) = problem.model.states
 

@@ -1,0 +1,135 @@
+"""The states and control levels that the grid must cover."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.control.feedback.chain import Chain, hard_bounds
+from ocp.control.feedback.grid import DEFAULT_NODES, Axis, interpolate
+from ocp.control.starts import prepare
+from ocp.control.task import LOOK_AHEAD, Task
+from ocp.core.errors import InputError
+from ocp.core.flow import Flow
+from ocp.core.kernel import Array
+from ocp.core.model import Bounds, entries_for
+from ocp.core.noise import coexistence, diffusion
+from ocp.steady.benchmarks import steady_optima
+
+# An end is moved out if it holds the stock back by this share of the axis, discounted.
+STRAIN = 1e-3
+# The factor by which the search widens, for a control without a bound.
+REACH = 8.0
+
+
+class Domain(NamedTuple):
+    """`limits` is (low or high, control): the bounds, with a stand-in for any that is infinite."""
+
+    task: Task
+    axes: list[Axis]
+    limits: Array
+
+    def chain(self, nodes: int, *, noisy: bool = True) -> Chain:
+        lines = [axis.nodes(nodes) for axis in self.axes]
+        return Chain(self.task, lines, self.limits, noisy=noisy)
+
+    def limited(self, u: Array) -> Array:
+        """(low or high, control): the stand-ins that the rule `u` reaches."""
+        at = np.abs(u - self.limits[..., None]) <= 1e-3 * np.ptp(self.limits, axis=0)[:, None]
+        return at.any(axis=2) & np.isinf([self.task.u_min, self.task.u_max])
+
+    def reaching(self, factor: Array) -> "Domain":
+        return self._replace(limits=self.limits * factor)
+
+
+def domain_for(flow: Flow, given: Mapping[str, tuple[float, float]] | None, nodes: int) -> Domain:
+    """Hold the start, the steady states and runs under constant controls; widen where pressed."""
+    numbers, states = flow.numbers, flow.system.states
+    optima = steady_optima(flow)
+    landmarks = np.array([numbers.x0, *(point.x for point in optima)])
+    kept = [p.x for p in optima if p.can_settle and np.all(flow.signed | (p.x > 0))]
+    task, runs = _tame_runs(flow, np.maximum(np.abs(landmarks).max(axis=0), flow.scale))
+    axes = _axes(task, np.vstack([landmarks, *runs]), landmarks, np.array([numbers.x0, *kept]))
+    free = np.ones(flow.n, dtype=bool)
+    for name, ends, key in entries_for("state", states, given, "domain"):
+        i = states.index(name)
+        axes[i], free[i] = _chosen(flow, i, axes[i], Bounds.of(ends, key)), False
+    axes = [_short_of_zero(task, i, axis) for i, axis in enumerate(axes)]
+
+    sides = np.array([task.u_min, task.u_max])
+    limits = np.where(np.isfinite(sides), sides, 10 * np.array(task.box)) * task.units.effort
+    exact = np.array([numbers.u_min, numbers.u_max])
+    limits = np.where(np.isclose(limits, exact, rtol=1e-12, atol=0), exact, limits)
+    coarse = min(nodes, DEFAULT_NODES[flow.n] // 4 + 8)
+    return _widened(Domain(task, axes, limits), coarse, landmarks, free)
+
+
+def _tame_runs(flow: Flow, size: Array) -> tuple[Task, list[Array]]:
+    """Trial runs and their units, cut short if they explode: no sensible plan follows them."""
+    problem = shortened = flow.problem
+    for halvings in range(1, 16):
+        task, guesses = prepare(shortened)
+        runs = [guess.x * task.units.stock for guess in guesses]
+        late, last = (np.abs([x[k] for x in runs]) / size for k in (-8, -1))
+        if not np.any((last > 10) & (last > 1.02 * late) | (last > 1e6)):
+            break
+        shortened = problem.replace(horizon=LOOK_AHEAD / problem.discount / 2**halvings)
+    return Task(problem, task.units), runs
+
+
+def _axes(task: Task, seen: Array, landmarks: Array, core: Array) -> list[Axis]:
+    flow = Flow(task.problem)
+    numbers, signed = flow.numbers, flow.signed
+    size = np.maximum(np.abs(seen).max(axis=0), 1e-3 * flow.scale)
+    room = 0.2 * size
+    if task.problem.model.noise:
+        g = np.nan_to_num(diffusion(flow, coexistence(flow))(0, size, numbers.u, numbers.p)[0])
+        room += size * np.expm1(np.minimum(2.5 * np.abs(g / size) / math.sqrt(flow.pace), 2.5))
+    floor, ceiling = hard_bounds(flow)
+    low = np.maximum(floor, np.where(signed, seen.min(axis=0) - 2 * room, 0.0))
+    high = np.minimum(ceiling, seen.max(axis=0) + room * (1 + signed))
+    least = np.where(landmarks > 0, landmarks, np.inf).min(axis=0)
+    knee = np.where(signed, size, 0.5 * np.min([flow.scale, least, size], axis=0))
+    return [
+        Axis(low[i], high[i], knee[i], (core[:, i].min(), core[:, i].max()), tuple(bounds))
+        for i, bounds in enumerate(task.problem.bounds.values())
+    ]
+
+
+def _chosen(flow: Flow, i: int, axis: Axis, ends: Bounds) -> Axis:
+    floor, ceiling = hard_bounds(flow)[:, i]
+    low, high = max(ends.min, floor), min(ends.max, ceiling)
+    if not (low <= flow.numbers.x0[i] <= high and low < high and math.isfinite(high - low)):
+        cause = "expected a finite range that holds the initial state"
+        raise InputError(cause, f"domain.{flow.system.states[i]}")
+    return axis._replace(low=low, high=high)
+
+
+def _short_of_zero(task: Task, i: int, axis: Axis) -> Axis:
+    """Where the objective is infinite at zero, as a logarithm is, the grid stops short of it."""
+    flow, numbers = Flow(task.problem), task.numbers
+    busy = np.mean(task.box, axis=0) * task.units.effort
+    empty = np.where(np.arange(flow.n) == i, 0.0, flow.scale)
+    if axis.low or np.isfinite(flow.system.accounts(0, empty, busy, numbers.p)[2]).all():
+        return axis
+    return axis._replace(low=1e-4 * flow.scale[i], knee=1e-4 * flow.scale[i])
+
+
+def _widened(domain: Domain, nodes: int, landmarks: Array, free: Array) -> Domain:
+    """Move out each limit that a coarse rule presses against, since it could profit from that."""
+    # A control that enters linearly takes any limit that it is given, so it is given few.
+    most, moved = np.where(domain.task.curved, 8, 2), 0
+    raised = np.zeros(domain.limits.shape, dtype=int)
+    while True:
+        chain = domain.chain(nodes)
+        u = chain.solve(np.zeros(chain.x.shape[1]))[1]
+        limited = domain.limited(chain.inward(u)) & (raised < most)
+        strain = interpolate(chain.lines, chain.strain(u), landmarks).max(axis=0)
+        pressed = (strain > STRAIN) & free & (moved < 6)
+        if not (pressed.any() or limited.any()):
+            return domain
+        ends = zip(domain.axes, pressed.T, hard_bounds(chain.flow).T, strict=True)
+        axes = [axis.widened(*sides, *bounds) for axis, sides, bounds in ends]
+        domain = domain.reaching(REACH**limited)._replace(axes=axes)
+        moved, raised = moved + pressed.any(), raised + limited
