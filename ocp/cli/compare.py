@@ -6,8 +6,20 @@ from typing import Annotated
 from typer import Option
 
 import ocp
-from ocp.cli.arguments import Changes, Json, Out, Scenario, call, read_plan
+from ocp.cli.arguments import (
+    Below,
+    Changes,
+    Json,
+    Out,
+    Paths,
+    Scenario,
+    Seed,
+    Steps,
+    call,
+    read_plan,
+)
 from ocp.cli.output import emit
+from ocp.cli.ranges import read_levels
 
 
 def command(
@@ -15,8 +27,16 @@ def command(
     changes: Changes = None,
     files: Annotated[
         list[str] | None,
-        Option("--plan", metavar="FILE", help="Add a plan saved by `ocp solve --out`. Repeatable."),
+        Option(
+            "--plan",
+            metavar="FILE",
+            help="Add a plan or rule saved by `solve` or `policy`. Repeatable.",
+        ),
     ] = None,
+    paths: Paths = None,
+    seed: Seed = 0,
+    steps: Steps = None,
+    below: Below = None,
     json: Json = False,
     out: Out = None,
 ) -> None:
@@ -27,6 +47,7 @@ def command(
         name if names.count(name) == 1 else file: read_plan(file)
         for name, file in zip(names, files or (), strict=True)
     }
-    table = call(ocp.compare, scenario, changes, plans=plans)
+    noise = {"paths": paths, "seed": seed, "steps": steps, "below": read_levels(below, "--below")}
+    table = call(ocp.compare, scenario, changes, plans=plans, **noise)
     answered = any(entry.value is not None for entry in table.plans.values())
     emit(table, json, out, scenario, "compare", answered=answered)

@@ -10,6 +10,7 @@ from ocp.control.bangs import bang_bangs, constants
 from ocp.control.plan import Plan
 from ocp.control.solve import solve
 from ocp.control.starts import prepare
+from ocp.core.errors import InputError
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.problem import Problem
@@ -52,6 +53,19 @@ def rivals(problem: Problem, best: Plan, marks: Benchmarks) -> Iterator[Rival]:
     yield "open-access", [constant(breakeven[0].u)] if breakeven else "no bionomic equilibrium"
     for name in problem.plans:
         yield name, [controller_for(problem, name)]
+
+
+def feedback(problem: Problem) -> tuple[Rival, tuple[str, ...]]:
+    """The best rule for the same problem without an end, and the notes on it."""
+    from ocp.control.feedback.policy import policy  # Only runs under noise pay for this import.
+
+    try:
+        rule = policy(problem.replace(horizon=math.inf, final={}, terminal=None))
+    except InputError as error:
+        return ("feedback", error.cause), ()
+    if rule.value is None:
+        return ("feedback", "no rule was found that keeps the bounds and constraints"), ()
+    return ("feedback", [rule.controller()]), tuple(f"feedback: {note}" for note in rule.notes)
 
 
 def _fastest_approach(problem: Problem, golden: GoldenRule) -> list[Controller] | str:

@@ -17,7 +17,10 @@ _MOST_STOCKS, _MOST_CONTROLS = 5, 3
 
 
 def plot_comparison(comparison: Comparison) -> style.Figure:
-    """Bars of value, hatched for a plan that is not feasible, over the plans' trajectories."""
+    """Bars of value, hatched for a plan that is not feasible, over the plans' trajectories.
+
+    Where noisy paths were run, their outcomes come in between.
+    """
     problem = comparison.problem
     runs = {name: e.trajectory for name, e in comparison.plans.items() if e.trajectory}
     if not runs:
@@ -29,14 +32,18 @@ def plot_comparison(comparison: Comparison) -> style.Figure:
     rows = [("stock", x) for x in problem.model.states[:_MOST_STOCKS]]
     rows += [("control", u) for u in list(problem.model.controls)[:_MOST_CONTROLS]]
 
-    heights = [0.4 + 0.2 * len(runs), *[1.5] * len(rows)]
+    noisy = [entry for entry in comparison.plans.values() if entry.outlook]
+    heights = [*[0.4 + 0.2 * len(runs)] * (1 + bool(noisy)), *[1.5] * len(rows)]
     title = style.heading(problem.title, "plans compared")
     figure = style.blank((8.0, 1.3 + sum(heights)), title)
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     _values(style.add_panel(figure, grid[0]), [comparison.plans[name] for name in runs], looks)
+    if noisy:
+        pair = grid[1].subgridspec(1, 2, width_ratios=[2, 1])
+        _outlooks(style.add_panel(figure, pair[0]), style.add_panel(figure, pair[1]), noisy, looks)
 
     end, entries, top = _end(list(runs.values())), dict[str, Artist](), None
-    for row, (what, name) in enumerate(rows, 1):
+    for row, (what, name) in enumerate(rows, len(heights) - len(rows)):
         axes = style.add_panel(figure, grid[row], sharex=top)
         top = top or axes
         for plan, run in runs.items():
@@ -44,8 +51,8 @@ def plot_comparison(comparison: Comparison) -> style.Figure:
             values = (run.states if what == "stock" else run.controls)[name]
             (entries[plan],) = axes.plot(run.t[shown], values[shown], **looks[plan])
         axes.set_xlim(0, end)
-        axes.tick_params(labelbottom=row == len(rows))
-        style.label(axes, x="time" * (row == len(rows)), y=f"{what} {name}")
+        axes.tick_params(labelbottom=row == len(heights) - 1)
+        style.label(axes, x="time" * (row == len(heights) - 1), y=f"{what} {name}")
         style.steady_if_flat(axes)
     style.legend(figure, entries)
     return figure
@@ -70,4 +77,25 @@ def _values(axes: Axes, entries: list[Entry], looks: dict[str, dict[str, Any]]) 
     low, high = axes.get_xlim()
     axes.set_xlim(low, high + 0.2 * (high - low))
     axes.axvline(0, color=style.GREY, linewidth=0.6)
-    style.label(axes, x="value")
+    style.label(axes, x="value without noise" if any(e.outlook for e in entries) else "value")
+
+
+def _outlooks(
+    values: Axes, falls: Axes, entries: list[Entry], looks: dict[str, dict[str, Any]]
+) -> None:
+    """Each plan's mean and worst values, and its chance of collapse, with two standard errors."""
+    for row, entry in enumerate(entries):
+        assert entry.outlook
+        (mean, worst, collapse), colour = entry.outlook, looks[entry.name]["color"]
+        values.plot([worst.mean, mean.mean], [row, row], color=colour, linewidth=0.6, alpha=0.6)
+        for (level, error), face in ((mean, colour), (worst, "white")):
+            values.errorbar(level, row, xerr=2 * error, fmt="o", color=colour, mfc=face, ms=4.5)
+        falls.barh(row, collapse.mean, 0.7, xerr=2 * collapse.standard_error, color=colour)
+        tip, text = (collapse.mean + 2 * collapse.standard_error, row), f"{collapse.mean:.1%}"
+        falls.annotate(text, tip, (4, 0), textcoords="offset points", va="center", fontsize=8)
+    values.set_yticks(range(len(entries)), [show(e.name)[:30] for e in entries], **style.LITERAL)
+    falls.set(xlim=(0, 1.35), xticks=[0, 0.5, 1], yticks=[])
+    for axes in (values, falls):
+        axes.set_ylim(len(entries) - 0.4, -0.6)
+    style.label(values, x="noisy value: mean (filled), one in 20 is worse (open), ± 2 s.e.")
+    style.label(falls, x="chance of collapse")
