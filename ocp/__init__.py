@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ocp.core.model import Model
     from ocp.core.problem import Problem
     from ocp.files.scenario import load
+    from ocp.fitting.fit import fit
     from ocp.simulation.simulate import simulate
     from ocp.steady.benchmarks import benchmarks
     from ocp.steady.equilibria import equilibria
@@ -32,6 +33,7 @@ __all__ = [
     "bifurcate",
     "compare",
     "equilibria",
+    "fit",
     "load",
     "phase",
     "policy",
@@ -57,6 +59,7 @@ _HOMES = {
     "study": "studies.study",
     "sensitivity": "studies.sensitivity",
     "sobol": "studies.sensitivity",
+    "fit": "fitting.fit",
     "compare": "control.compare",
     "equilibria": "steady.equilibria",
     "load": "files.scenario",

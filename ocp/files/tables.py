@@ -46,7 +46,7 @@ class Sheet:
 
     def find(self, name: str) -> int:
         """The column called `name`, in any letter case if that leaves no doubt."""
-        for spelling in (str, _folded):
+        for spelling in (str, folded):
             found = [i for i, title in enumerate(self.header) if spelling(title) == spelling(name)]
             if len(found) > 1:
                 raise self.error(f"{len(found)} columns are called {name!r}; rename one")
@@ -89,13 +89,13 @@ class Sheet:
         raise self.error(f"{cause}; give the decimal mark, as in --decimal ,", column, row)
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def words(name: str) -> list[str]:
     """The words of a column's name, in lower case."""
-    return re.findall(r"[^\W\d_]+", _folded(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)))
+    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)))
 
 
 def read_table(source: Any, expected: Collection[str] = (), decimal: str | None = None) -> Sheet:

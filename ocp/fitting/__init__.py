@@ -1,0 +1,1 @@
+"""From catches and indices of abundance to a model."""

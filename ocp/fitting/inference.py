@@ -1,0 +1,169 @@
+"""Maximum likelihood, profile intervals and the bootstrap."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import stdtrit
+
+from ocp.core.kernel import Array
+from ocp.core.roots import distinct, spread
+from ocp.fitting.likelihood import Likelihood, Run
+
+# (θ, its run) → a quantity, as a logarithm if it is positive, and its gradient.
+Quantity = Callable[[Array, Run], tuple[float, Array]]
+
+
+class Optimum(NamedTuple):
+    theta: Array
+    deviance: float
+
+
+class End(NamedTuple):
+    """An end of an interval; None where the data set no limit on that side."""
+
+    value: float | None
+    best: Optimum
+
+
+def limits(likelihood: Likelihood) -> Array:
+    """The lower and upper limit of each entry of θ."""
+    ends = np.array([(item.low, item.high) for item in likelihood.design.unknowns]).reshape(-1, 2)
+    free = np.tile([[-np.inf], [np.inf]], likelihood.dimension - likelihood.size)
+    return np.hstack([likelihood.coordinates(ends.T), free])
+
+
+def minimize(
+    likelihood: Likelihood,
+    start: Array,
+    logs: Array | None = None,
+    held: tuple[Quantity, float, float] | None = None,
+    patience: int = 200,
+) -> Optimum:
+    """The nearest optimum. `held` is a quantity, the value to hold it at, and how stiffly."""
+
+    @lru_cache(1)
+    def terms(point: bytes) -> tuple[Array, Array]:
+        theta = np.frombuffer(point)
+        residuals, slope, run = likelihood.residuals(theta, logs)
+        if held:
+            value, gradient = held[0](theta, run)
+            residuals = np.r_[residuals, held[2] * np.nan_to_num(value - held[1], nan=1.0)]
+            slope = np.vstack([slope, held[2] * np.nan_to_num(gradient)])
+        return residuals, slope
+
+    low, high = limits(likelihood)
+    found = least_squares(
+        lambda theta: terms(theta.tobytes())[0],
+        np.clip(np.nan_to_num(start), low + 1e-9, high - 1e-9),
+        lambda theta: terms(theta.tobytes())[1],
+        (low, high),
+        ftol=1e-7 if held else 1e-12,
+        xtol=1e-12,
+        gtol=1e-14,
+        max_nfev=patience,
+    )
+    return Optimum(found.x, likelihood.deviance(found.fun[: len(likelihood.logs) + 1]))
+
+
+def search(likelihood: Likelihood) -> list[Optimum]:
+    """The distinct optima, best first, from the most promising of many scattered starts."""
+    likely = np.array([item.likely for item in likelihood.design.unknowns]).reshape(-1, 2)
+    low, high = likelihood.coordinates(likely.T)
+    shares = np.vstack([np.full(len(low), 0.5), spread(120 * len(low), len(low))])
+    starts = np.array([likelihood.completed(low + share * (high - low)) for share in shares])
+    order = np.argsort([likelihood.deviance(likelihood.residuals(start)[0]) for start in starts])
+    chosen = order[distinct(shares[order], 0.15)][: 4 + len(low)]
+    found = sorted((minimize(likelihood, starts[k]) for k in chosen), key=lambda o: o.deviance)
+    return [found[k] for k in distinct(np.array([optimum.theta for optimum in found]), 1e-2)]
+
+
+def threshold(likelihood: Likelihood) -> float:
+    """The rise in deviance that bounds a 95% interval.
+
+    It is exact for a linear model. The usual 3.84 is its limit, too small for a short record.
+    """
+    size = len(likelihood.logs)
+    freedom = size - likelihood.dimension - (len(likelihood.counts) - 1)
+    return float(size * np.log1p(stdtrit(freedom, 0.975) ** 2 / freedom))
+
+
+class _Mark(NamedTuple):
+    """A point of a profile. `root` is that of the rise in deviance, nearly linear in `value`."""
+
+    target: float
+    value: float
+    root: float
+    optimum: Optimum
+
+
+def profile(likelihood: Likelihood, optima: list[Optimum], quantity: Quantity, side: int) -> End:
+    """Push `quantity` to one side, refitting all else, until the deviance crosses the threshold."""
+    best, goal = optima[0], np.sqrt(threshold(likelihood))
+
+    def mark(optimum: Optimum, target: float | None = None) -> _Mark:
+        value = quantity(optimum.theta, likelihood.run(optimum.theta))[0]
+        root = float(np.sqrt(max(optimum.deviance - optima[0].deviance, 0)))
+        return _Mark(value if target is None else target, value, root, optimum)
+
+    # A second optimum that fits almost as well lies inside the interval.
+    near = max((m for m in map(mark, optima) if m.root < goal), key=lambda m: side * m.value)
+    step, noise = _standard_error(likelihood, near.optimum, quantity)
+    far, stiffness = None, 10 * noise / step
+    for turn in range(80):
+        target = near.target + side * step
+        if far:
+            share = (goal - near.root) / (far.root - near.root)
+            share = 0.5 if turn % 4 == 3 and not 0.1 < share < 0.9 else share
+            target = near.target + share * (far.target - near.target)
+        held = quantity, target, stiffness
+        trial = mark(minimize(likelihood, near.optimum.theta, held=held, patience=60), target)
+        best = min(best, trial.optimum, key=lambda optimum: optimum.deviance)
+        inside = trial.root < goal
+        if not np.isfinite(trial.value) or (inside and _escapes(likelihood, trial.optimum.theta)):
+            return End(None, best)
+        if inside and not far and side * (trial.value - near.value) < 1e-3 * step:
+            return End(trial.value, best)  # A real bound holds it here.
+        near, far = (trial, far) if inside else (near, trial)
+        step *= 1.6 if trial.root < 0.6 * goal else 1
+        if far and (abs(trial.root - goal) < 5e-3 or abs(far.target - near.target) < 1e-4 * step):
+            share = (goal - near.root) / (far.root - near.root)
+            return End(near.value + share * (far.value - near.value), best)
+    return End(far.value if far else None, best)
+
+
+def _standard_error(likelihood: Likelihood, at: Optimum, quantity: Quantity) -> tuple[float, float]:
+    """The quantity's, by linearisation and at most 0.3; and that of one observation."""
+    residuals, slope, run = likelihood.residuals(at.theta)
+    gradient, noise = quantity(at.theta, run)[1], np.sqrt(np.mean(residuals**2)) + 1e-8
+    information = slope.T @ slope / noise**2 + 1e-9 * np.eye(len(gradient))
+    error = np.sqrt(gradient @ np.linalg.lstsq(information, np.nan_to_num(gradient), rcond=0)[0])
+    return float(np.clip(np.nan_to_num(error, nan=0.3), 1e-9, 0.3)), noise
+
+
+def _escapes(likelihood: Likelihood, theta: Array) -> bool:
+    """Whether the search's own limits, and not the data, are what now holds the fit."""
+    closed = np.array([item.closed for item in likelihood.design.unknowns]).reshape(-1, 2).T
+    gaps = np.abs(limits(likelihood) - theta)[:, : likelihood.size]
+    return bool(np.any((gaps < 0.02) & ~closed))
+
+
+def resample(likelihood: Likelihood, best: Optimum, draws: int, seed: int) -> Array:
+    """θ refitted to records made from the best fit and its own errors, drawn with replacement."""
+    random, size = np.random.default_rng(seed), len(likelihood.logs)
+    errors = likelihood.errors(best.theta, likelihood.run(best.theta))
+    # Fitted errors are smaller than the true ones, by the share of freedom that the fit used.
+    inflated = errors * np.sqrt(size / (size - likelihood.dimension))
+    members = [np.flatnonzero(likelihood.group == group) for group in likelihood.group]
+    found = []
+    for _ in range(draws):
+        picks = [
+            own[int(share * len(own))]
+            for own, share in zip(members, random.random(size), strict=True)
+        ]
+        found.append(
+            minimize(likelihood, best.theta, likelihood.logs - errors + inflated[picks]).theta
+        )
+    return np.array(found).reshape(draws, len(best.theta))
