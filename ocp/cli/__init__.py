@@ -15,8 +15,11 @@ from ocp.cli import (
     new,
     phase,
     policy,
+    report,
+    sensitivity,
     simulate,
     solve,
+    study,
 )
 from ocp.cli.streams import BAD_INPUT, INTERRUPTED, say, tell
 from ocp.core.errors import InputError
@@ -36,6 +39,9 @@ app.command("simulate")(simulate.command)
 app.command("bifurcate")(bifurcate.command)
 app.command("phase")(phase.command)
 app.command("policy")(policy.command)
+app.command("study")(study.command)
+app.command("sensitivity")(sensitivity.command)
+app.command("report")(report.command)
 app.command("list")(listing.command)
 app.command("new")(new.command)
 

@@ -1,7 +1,10 @@
-"""Flags that name a range or a list of values."""
+"""Flags that name a range, a list of values or a distribution."""
 
+import math
+import re
 import unicodedata
 from collections.abc import Iterator
+from typing import Any
 
 from ocp.cli.arguments import read_number
 from ocp.core.errors import InputError
@@ -34,3 +37,30 @@ def read_ranges(texts: list[str] | None, flag: str) -> dict[str, tuple[float, fl
 
 def read_levels(texts: list[str] | None, flag: str) -> dict[str, float]:
     return {name: read_number(rest, flag) for name, rest in assignments(texts, flag, "x=0.2")}
+
+
+def read_variations(texts: list[str] | None, flag: str, points: int) -> dict[str, Any]:
+    """NAME=LOW:HIGH[:COUNT], with `points` as the usual count; NAME=A,B,C; or NAME=LAW(A,B)."""
+    return {
+        name: _variation(rest, flag, points)
+        for name, rest in assignments(texts, flag, "discount=0.01:0.1:10")
+    }
+
+
+def _variation(text: str, flag: str, points: int) -> Any:
+    from ocp.studies.cases import Span
+    from ocp.studies.distributions import distribution
+
+    if law := re.fullmatch(r"(\w+)\s*\(([^()]*)\)", text):
+        arguments = [read_number(part, flag) for part in law[2].split(",")] if law[2] else []
+        return distribution(law[1], arguments, flag)
+    if "(" in text or text.count(":") > 2:
+        raise InputError(f"expected LOW:HIGH:COUNT, A,B,C or uniform(A,B), found {text!r}", flag)
+    if ":" not in text:
+        return [read_number(part, flag) for part in text.split(",")]
+    low, high, *rest = (read_number(part, flag) for part in text.split(":"))
+    if not math.isfinite(high - low) or low == high:
+        raise InputError(f"a range needs two finite, different ends, found {text!r}", flag)
+    if rest and not (rest[0].is_integer() and rest[0] >= 2):
+        raise InputError(f"COUNT in LOW:HIGH:COUNT is a whole number from 2, found {text!r}", flag)
+    return Span(low, high, int(rest[0]) if rest else points)

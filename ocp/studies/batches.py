@@ -1,6 +1,10 @@
 """The work that one process does at a time. A batch's rows depend on nothing but the batch."""
 
+import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +12,31 @@ import numpy as np
 from ocp.control.bvp import Seed
 from ocp.control.optima import lost_species
 from ocp.control.plan import Plan
-from ocp.control.solve import solve_near, with_targets
+from ocp.control.solve import check_solvable, solve_near, with_targets
 from ocp.control.warm import Continuer
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.problem import Problem
 from ocp.steady.benchmarks import golden_target, steady_optima
+from ocp.steady.golden import GoldenRule
 from ocp.studies.cases import Cases
 from ocp.studies.measures import Measure, Row, as_row, failure_row, plan_row
 
+# Where optima compete, at least every eighth case gets a full solve.
+_STRIDE = 8
+
 
 class Outcome(NamedTuple):
-    """One case's row. After a full solve, `rivals` says whether a second optimum may be near."""
+    """One case's row, and what a full solve learns besides.
+
+    `rivals` says whether a second optimum may be near. `fate` marks the species that are absent
+    from the steady state that the plan heads for.
+    """
 
     row: Row
     seed: Seed | None = None
     rivals: bool = False
+    fate: tuple[bool, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -31,72 +44,112 @@ class Batch:
     """The cases numbered `indices`. Without a `measure`, each one's plan is wanted.
 
     `seeds` are exact plans to continue from, with their places. They are given only where the
-    study's landmarks show a single optimum.
+    study's landmarks show a single optimum, all with the same `lost` species and `fate`.
     """
 
     problem: Problem
-    indices: tuple[int, ...]
+    indices: Sequence[int]
     cases: Cases
     places: Array
     measure: Measure | None = None
     seeds: tuple[tuple[Seed, Array], ...] = ()
     lost: str = ""
+    fate: tuple[bool, ...] = ()
 
-    def alone(self, k: int) -> "Batch":
-        one = slice(k, k + 1)
-        cases = self.cases._replace(values=self.cases.values[one])
-        return replace(
-            self, indices=self.indices[one], cases=cases, places=self.places[one], seeds=()
-        )
+    def part(self, picks: Sequence[int] | Array) -> "Batch":
+        """The batch of the cases at these positions."""
+        chosen = np.asarray(picks)
+        indices = tuple(self.indices[k] for k in chosen)
+        cases = self.cases._replace(values=self.cases.values[chosen])
+        return replace(self, indices=indices, cases=cases, places=self.places[chosen])
+
+    def case(self, k: int) -> Problem:
+        return self.problem.replace(self.cases.settings(k))
 
 
 def run(batch: Batch) -> list[Outcome]:
     if batch.measure:
-        return [_measured(batch, k) for k in range(len(batch.indices))]
+        return [_measured(batch, k, batch.measure) for k in range(len(batch.indices))]
     with np.errstate(all="ignore"):
         return (batch.seeds and _continued(batch)) or _bracketed(batch)
 
 
-def _measured(batch: Batch, k: int) -> Outcome:
-    assert batch.measure
+def _measured(batch: Batch, k: int, measure: Measure) -> Outcome:
     try:
-        return Outcome(as_row(batch.measure(batch.problem.replace(batch.cases.settings(k)))))
-    except Exception as error:  # A failing case costs that case alone.
+        return Outcome(as_row(measure(batch.case(k))))
+    except (Exception, SystemExit) as error:  # A failing case costs that case alone.
         return Outcome(failure_row(error))
 
 
 def _cold(batch: Batch, k: int) -> Outcome:
     try:
-        problem = batch.problem.replace(batch.cases.settings(k))
-        steady = steady_optima(Flow(problem))
+        problem = batch.case(k)
+        steady = _steady_states(problem)
         plan = solve_near(problem, steady)
+        resting = [point.x for point in steady if point.can_settle]
+        rivals = bool(plan.alternatives) or sum(bool(x.all()) for x in resting) > 1
+        return Outcome(plan_row(plan), plan._seed, rivals, _fate(plan, resting))
     except Exception as error:
         return Outcome(failure_row(error))
-    resting = sum(point.can_settle and bool(np.all(point.x != 0)) for point in steady)
-    return Outcome(plan_row(plan), plan._seed, bool(plan.alternatives) or resting > 1)
+
+
+def _steady_states(problem: Problem) -> tuple[GoldenRule, ...]:
+    with suppress(np.linalg.LinAlgError):  # As in `solve`, they only guide the search.
+        return steady_optima(Flow(problem))
+    return ()
+
+
+def _fate(plan: Plan, resting: list[Array]) -> tuple[bool, ...]:
+    """Judged at half time, since a finite plan leaves its steady state before the end."""
+    if plan.value is None or not resting:
+        return ()
+    middle = np.array([plan.state(x)(plan.breaks[-1] / 2) for x in plan.problem.model.states])
+    sizes = np.abs([middle, *resting]).max(axis=0) + 1e-300
+    nearest = min(resting, key=lambda x: np.abs((x - middle) / sizes).sum())
+    return tuple((nearest == 0).tolist())
 
 
 def _warm(batch: Batch, k: int, continuer: Continuer) -> Outcome | None:
     try:
-        problem = batch.problem.replace(batch.cases.settings(k))
-        aimed = "optimal" in problem.final.values()
-        golden = golden_target(steady_optima(flow := Flow(problem)), flow) if aimed else None
-        plan: Plan | None = continuer.solve(with_targets(problem, golden), batch.places[k])
+        problem = batch.case(k)
+        check_solvable(problem)
+        aimed = "optimal" in problem.final.values() and problem.horizon != math.inf
+        golden = golden_target(_steady_states(problem), Flow(problem)) if aimed else None
+        if aimed and not golden:
+            return None
+        plan = continuer.solve(with_targets(problem, golden), batch.places[k])
+        if plan is None:
+            return None
+        return Outcome(plan_row(replace(plan, problem=problem, lost=lost_species(plan))))
     except Exception:  # The full solve will meet the same fault, and report it.
         return None
-    return plan and Outcome(plan_row(replace(plan, lost=lost_species(plan))))
+
+
+def _from(*seeds: tuple[Seed, Array]) -> Continuer:
+    continuer = Continuer()
+    for seed, place in seeds:
+        continuer.remember(seed, place)
+    return continuer
+
+
+def _agree(one: Outcome, other: Outcome) -> bool:
+    values = one.row["value"], other.row["value"]
+    return None not in values and math.isclose(*values, rel_tol=1e-7)
 
 
 def _continued(batch: Batch) -> list[Outcome] | None:
     """Continue from case to case. None as soon as there is any sign of a second optimum."""
-    continuer, outcomes = Continuer(), []
-    for seed, place in batch.seeds:
-        continuer.remember(seed, place)
+    continuer, outcomes = _from(*batch.seeds), list[Outcome]()
     for k, place in enumerate(batch.places):
         outcome = _warm(batch, k, continuer) or _cold(batch, k)
         if outcome.rivals or outcome.row.get("lost", batch.lost) != batch.lost:
             return None
         if outcome.seed:
+            # The branch may have ended at a fold, past a threshold. Then the new one reaches
+            # back over the case before, with another value.
+            behind = _warm(batch, k - 1, _from((outcome.seed, place))) if k else None
+            if outcome.fate != batch.fate or (behind and not _agree(behind, outcomes[-1])):
+                return None
             continuer.remember(outcome.seed, place)
         outcomes.append(Outcome(outcome.row))
     return outcomes
@@ -108,9 +161,8 @@ def _bracketed(batch: Batch) -> list[Outcome]:
     A threshold between them shows as a mismatch at the far end, and the stretch is then halved.
     """
     last = len(batch.indices) - 1
-    found = {k: _cold(batch, k) for k in sorted({*range(0, last, 8), last})}
-    marks = sorted(found)
-    pending = list(zip(marks, marks[1:], strict=False))
+    found = {k: _cold(batch, k) for k in (*range(0, last, _STRIDE), last)}
+    pending = list(pairwise(found))
     while pending:
         start, stop = pending.pop()
         if stop - start < 2:
@@ -121,7 +173,8 @@ def _bracketed(batch: Batch) -> list[Outcome]:
             middle = (start + stop) // 2
             found[middle] = _cold(batch, middle)
             pending += [(start, middle), (middle, stop)]
-    return [found[k] if not last else Outcome(found[k].row) for k in range(last + 1)]
+    # Only a landmark, which comes alone, needs to bring its seed back.
+    return [Outcome(found[k].row) if last else found[k] for k in range(last + 1)]
 
 
 def _between(
@@ -130,16 +183,13 @@ def _between(
     # Only along a straight line do the two ends speak for the cases between them.
     steps = np.diff(batch.places[start : stop + 1], axis=0)
     straight = np.linalg.norm(steps.sum(axis=0)) > 0.999 * np.linalg.norm(steps, axis=1).sum()
-    if not (straight and first.seed and last.seed):
+    if not (straight and first.seed and last.seed and first.fate == last.fate):
         return {}
-    continuer, found = Continuer(), {}
-    continuer.remember(first.seed, batch.places[start])
+    continuer, found = _from((first.seed, batch.places[start])), {}
     for k in range(start + 1, stop + 1):
-        if not (outcome := _warm(batch, k, continuer)):
+        outcome = _warm(batch, k, continuer)
+        # Mending the arcs could hop to the other branch too late, and still arrive.
+        if not outcome or not outcome.row["pattern"] == first.row["pattern"] == last.row["pattern"]:
             return {}
         found[k] = outcome
-    arrived, expected = found.pop(stop).row, last.row
-    same = arrived["pattern"] == expected["pattern"]
-    return (
-        found if same and np.isclose(arrived["value"], expected["value"], rtol=1e-8, atol=0) else {}
-    )
+    return found if _agree(found.pop(stop), last) else {}

@@ -1,8 +1,9 @@
-"""The cases of a study: grids, lists, tables and samples; and an order that keeps neighbours together."""
+"""The cases of a study: grids, lists, tables and samples."""
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,9 +34,18 @@ class Cases(NamedTuple):
             shares = (self.values - low) / np.where(high > low, high - low, 1.0)
         return np.nan_to_num(shares, posinf=2.0, neginf=-1.0)
 
+    def canonical(self) -> tuple["Cases", Array]:
+        """The distinct cases, sorted, with their names sorted; and where each case is among them.
+
+        Work on these cannot depend on the order in which cases or names were given.
+        """
+        columns = np.argsort(self.names)
+        values, positions = np.unique(self.values[:, columns] + 0.0, axis=0, return_inverse=True)
+        return Cases(tuple(sorted(self.names)), values), positions.ravel()
+
 
 class Span(NamedTuple):
-    """`count` evenly spaced values, which are not made until the study's size is known to be sane."""
+    """Evenly spaced values, which are not made until the study's size is known to be sane."""
 
     low: float
     high: float
@@ -55,19 +65,15 @@ def build_cases(
     decimal: str | None = None,
 ) -> Cases:
     """Every combination of a table's rows, the listed values, and a sample of the distributions."""
-    if vary is not None and not isinstance(vary, Mapping):
-        raise InputError(f"expected names with their values, found {vary!r}", "vary")
-    vary = dict(vary or {})
-    for name in vary:
-        check_setting(problem, name, "vary")
-    drawn = {
-        name: spec for name, spec in vary.items() if hasattr(spec, "ppf") or hasattr(spec, "icdf")
-    }
+    vary = checked_names(problem, vary)
+    drawn = {name: spec for name, spec in vary.items() if is_distribution(spec)}
     listed = {name: _sized(name, spec) for name, spec in vary.items() if name not in drawn}
     if drawn and samples is None:
         raise InputError("say how many cases to draw from the distributions", "samples")
     if samples is not None and not drawn:
         raise InputError("applies to distributions, such as r=uniform(0.5,1)", "samples")
+    if decimal and table is None:
+        raise InputError("applies to a table of cases", "decimal")
     factors = [] if table is None else [_from_table(problem, table, decimal)]
     sizes = [len(factor.values) for factor in factors]
     sizes += [spec.points if isinstance(spec, Span) else len(spec) for spec in listed.values()]
@@ -75,22 +81,34 @@ def build_cases(
     if not sizes:
         raise InputError("give something to vary, or a table of cases", "vary")
     if (total := math.prod(sizes)) > limits.CASES:
-        raise InputError(f"this makes {total:,} cases, and the limit is {limits.CASES:,}", "vary")
-
-    for name, spec in listed.items():
-        values = (
-            spec.values()
-            if isinstance(spec, Span)
-            else [number(v, "vary", finite=False) for v in spec]
-        )
-        factors.append(Cases((name,), np.array(values)[:, None]))
+        many = f"{total:,}" if total < 10**18 else "over 1e18"
+        raise InputError(f"this makes {many} cases, and the limit is {limits.CASES:,}", "vary")
+    factors += [Cases((name,), _values(spec)[:, None]) for name, spec in listed.items()]
     if drawn:
-        factors.append(Cases(tuple(drawn), quantiles(drawn, _sobol(len(drawn), sizes[-1], seed))))
+        shares = sobol_points(len(drawn), sizes[-1], seed)
+        factors.append(Cases(tuple(drawn), quantiles(drawn, shares)))
+    return _product(factors)
+
+
+def _product(factors: list[Cases]) -> Cases:
     names = tuple(name for factor in factors for name in factor.names)
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(f"{name} is both varied and a column of the cases", "vary")
-    picks = np.indices(sizes).reshape(len(sizes), -1)
+    picks = np.indices([len(factor.values) for factor in factors]).reshape(len(factors), -1)
     return Cases(names, np.hstack([f.values[pick] for f, pick in zip(factors, picks, strict=True)]))
+
+
+def checked_names(problem: Problem, vary: Mapping[str, Any] | None) -> dict[str, Any]:
+    if vary is not None and not isinstance(vary, Mapping):
+        raise InputError(f"expected names with their values, found {vary!r}", "vary")
+    for name in vary or ():
+        check_setting(problem, name, "vary")
+    return dict(vary or {})
+
+
+def is_distribution(spec: Any) -> bool:
+    """Whether `spec` has quantiles, under either of the names that `scipy.stats` gives them."""
+    return hasattr(spec, "ppf") or hasattr(spec, "icdf")
 
 
 def check_setting(problem: Problem, name: str, key: str) -> None:
@@ -106,17 +124,21 @@ def _sized(name: str, spec: Any) -> Any:
         return spec
     if isinstance(spec, str) or not isinstance(spec, Iterable):
         raise InputError(f"expected values or a distribution for {name}, found {spec!r}", "vary")
-    values = (
-        spec
-        if hasattr(spec, "__len__")
-        else [v for v, _ in zip(spec, range(limits.CASES + 1), strict=False)]
-    )
-    if not len(values):  # type: ignore[arg-type]
+    if isinstance(spec, range):  # Its length may be too large for `len`.
+        spec = spec[: limits.CASES + 1]
+    values = spec if isinstance(spec, Sized) else list(islice(spec, limits.CASES + 1))
+    if not len(values):
         raise InputError(f"{name} has no values", "vary")
     return values
 
 
-def _sobol(dimension: int, size: int, seed: int) -> Array:
+def _values(spec: Any) -> Array:
+    if isinstance(spec, Span):
+        return spec.values()
+    return np.array([number(value, "vary", finite=False) for value in spec])
+
+
+def sobol_points(dimension: int, size: int, seed: int) -> Array:
     from scipy.stats import qmc
 
     with warnings.catch_warnings(action="ignore"):  # It asks for a power of two.
@@ -136,7 +158,10 @@ def quantiles(distributions: Mapping[str, Any], shares: Array) -> Array:
 
 def _from_table(problem: Problem, table: Any, decimal: str | None) -> Cases:
     if isinstance(table, list):
-        table = {name: [row.get(name) for row in table] for row in table[:1] for name in row}
+        if not (table and all(isinstance(row, Mapping) for row in table)):
+            raise InputError("expected a dict of settings for each case", "cases")
+        titles = dict.fromkeys(name for row in table for name in row)
+        table = {name: [row.get(name) for row in table] for name in titles}
     sheet, names, columns = read_table(table, problem.settings, decimal), [], []
     for column, title in enumerate(sheet.header):
         alike = [name for name in problem.settings if name.casefold() == title.casefold()]
@@ -156,43 +181,3 @@ def _from_table(problem: Problem, table: Any, decimal: str | None) -> Cases:
     if not columns or not sheet.rows:
         raise sheet.error("there are no cases")
     return Cases(tuple(names), np.column_stack(columns))
-
-
-def neighbourhoods(places: Array, most: int) -> list[Array]:
-    """Compact groups of at most `most` cases, each in an order of short hops.
-
-    They depend on the set of cases alone, not on the order in which it was given.
-    """
-    pending, groups = [np.lexsort(places.T[::-1])], []
-    while pending:
-        group = pending.pop()
-        if len(group) <= most:
-            groups.append(group[_tour(places[group])])
-        else:
-            widest = np.ptp(places[group], axis=0).argmax()
-            pending += np.array_split(group[np.argsort(places[group, widest], kind="stable")], 2)[
-                ::-1
-            ]
-    return groups
-
-
-def _tour(places: Array) -> list[int]:
-    """From each case to the nearest one not yet visited."""
-    gaps = np.sum((places[:, None] - places) ** 2, axis=2).round(12)
-    order = [0]
-    for _ in range(len(places) - 1):
-        gaps[:, order[-1]] = np.inf
-        order.append(int(gaps[order[-1]].argmin()))
-    return order
-
-
-def landmarks(places: Array) -> list[int]:
-    """The cases nearest the centre and the extremes of the whole set."""
-    order, dimension = np.lexsort(places.T[::-1]), places.shape[1]
-    corners = (
-        2.0 * np.indices([2] * dimension).reshape(dimension, -1).T - 1 if dimension <= 3 else None
-    )
-    ways = np.vstack([np.eye(dimension), -np.eye(dimension)]) if corners is None else corners
-    picks = [np.sum((places[order] - 0.5) ** 2, axis=1).round(12).argmin()]
-    picks += [(places[order] @ way).round(12).argmax() for way in ways]
-    return list(dict.fromkeys(order[picks].tolist()))

@@ -1,21 +1,38 @@
 """Run batches here, on local processes or on a Dask cluster, and outlive a dead worker."""
 
+import os
+import pickle
+import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ocp.core.errors import InputError
 from ocp.studies.batches import Batch, Outcome, run
+from ocp.studies.measures import Measure
 
 _DIED = Outcome({"status": "failed", "value": None, "reason": "the worker died on this case"})
+_CONNECT_SECONDS = 10
+# CasADi's symbols and our compiled kernels cannot be shared between the threads of a Dask worker.
+_TURN = threading.RLock()
 
 
 class Pool(NamedTuple):
-    """`executor()` gives a working executor, a new one if the last has broken."""
+    """An executor, how many batches to keep under way, and how it reports a worker's death."""
 
-    executor: Callable[[], Executor]
+    executor: Executor
     size: int
     deaths: tuple[type[BaseException], ...] = ()
 
@@ -29,39 +46,81 @@ class _Here(Executor):
         return future
 
 
+class _Processes(Executor):
+    """Local processes, started afresh whenever the death of one has broken their pool."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+        self.pool = self._start()
+
+    def _start(self) -> Any:
+        from loky import ProcessPoolExecutor
+
+        single = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+        return ProcessPoolExecutor(
+            self.workers, initializer=_serve, initargs=(os.getpid(),), env=single
+        )
+
+    def submit(
+        self, function: Callable[..., Any], /, *arguments: Any, **options: Any
+    ) -> Future[Any]:
+        with _ctrl_c_held():
+            try:
+                return self.pool.submit(function, *arguments, **options)
+            except BrokenExecutor:
+                self.shutdown()
+                self.pool = self._start()
+                return self.pool.submit(function, *arguments, **options)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self.pool.shutdown(wait=wait, kill_workers=True)
+
+
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """A worker that starts meanwhile inherits the hold, and so is deaf while it imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the main process, and end when it does, even if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def check_portable(measure: Measure) -> None:
+    from loky import wrap_non_picklable_objects
+
+    try:
+        pickle.dumps(wrap_non_picklable_objects([measure]))
+    except Exception as error:
+        raise InputError(f"it cannot be sent to another process: {error}", "compute") from None
+
+
 @contextmanager
 def pool_for(workers: int, scheduler: str | None) -> Iterator[Pool]:
     if scheduler:
         with _cluster(scheduler) as pool:
             yield pool
     elif workers == 1:
-        yield Pool(_Here, 1)
+        yield Pool(_Here(), 1)
     else:
-        with _processes(workers) as pool:
-            yield pool
-
-
-@contextmanager
-def _processes(workers: int) -> Iterator[Pool]:
-    import loky
-
-    def executor() -> Executor:
-        single = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-        return loky.get_reusable_executor(
-            workers, timeout=10, initializer=_ignore_ctrl_c, env=single
-        )
-
-    try:
-        yield Pool(executor, 2 * workers, (loky.BrokenProcessPool,))
-    finally:
-        executor().shutdown(wait=True, kill_workers=True)  # type: ignore[call-arg]
-
-
-def _ignore_ctrl_c() -> None:
-    """The terminal signals every process, but only the main one should answer."""
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+        with _Processes(workers) as executor:
+            yield Pool(executor, 2 * workers, (BrokenExecutor,))
 
 
 @contextmanager
@@ -71,27 +130,31 @@ def _cluster(address: str) -> Iterator[Pool]:
     except ImportError:
         raise InputError("it needs Dask: install ocp with the extra [dask]", "scheduler") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error})", "scheduler") from None
     with client:
-        threads = sum(client.nthreads().values())
-        yield Pool(lambda: client.get_executor(pure=False), 2 * max(threads, 2), (KilledWorker,))
+        try:
+            threads = sum(client.nthreads().values())
+            yield Pool(client.get_executor(pure=False), 2 * max(threads, 8), (KilledWorker,))
+        except CancelledError:
+            raise InputError(f"the cluster at {address} has gone away", "scheduler") from None
+
+
+def _in_turn(batch: Batch) -> list[Outcome]:
+    with _TURN:
+        return run(batch)
 
 
 def outcomes(pool: Pool, batches: Iterable[Batch]) -> Iterator[tuple[Batch, list[Outcome]]]:
     """Each batch with its outcomes, as they arrive. Only a few are under way at a time."""
     waiting, running = iter(batches), dict[Future[list[Outcome]], Batch]()
     while True:
-        suspects: deque[Batch] = deque()
         while len(running) < pool.size and (batch := next(waiting, None)):
-            try:
-                running[pool.executor().submit(run, batch)] = batch
-            except pool.deaths:
-                suspects.append(batch)
-        if not (running or suspects):
+            running[pool.executor.submit(_in_turn, batch)] = batch
+        if not running:
             return
-        done = wait(running, return_when=FIRST_COMPLETED).done
+        done, suspects = wait(running, return_when=FIRST_COMPLETED).done, deque[Batch]()
         if any(isinstance(future.exception(), pool.deaths) for future in done):
             done = wait(running).done
         for future in done:
@@ -104,13 +167,15 @@ def outcomes(pool: Pool, batches: Iterable[Batch]) -> Iterator[tuple[Batch, list
 
 
 def _one_at_a_time(pool: Pool, suspects: deque[Batch]) -> Iterator[tuple[Batch, list[Outcome]]]:
-    """A death takes innocent batches with it. Run each alone, then case by case, to find the cause."""
+    """A death takes innocent batches with it. To find the cause, run each alone, then by case."""
     while suspects:
         batch = suspects.popleft()
         try:
-            yield batch, pool.executor().submit(run, batch).result()
+            yield batch, pool.executor.submit(_in_turn, batch).result()
         except pool.deaths:
             if len(batch.indices) == 1:
                 yield batch, [_DIED]
             else:
-                suspects.extend(batch.alone(k) for k in range(len(batch.indices)))
+                suspects.extend(
+                    replace(batch.part([k]), seeds=()) for k in range(len(batch.indices))
+                )

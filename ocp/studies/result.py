@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from ocp.core.display import Alert, Block, Table
+from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.problem import Problem
 from ocp.files.result import Result
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 24, 11
+_UNANSWERED = ("infeasible", "failed")
 _LAST = ("pattern", "lost", "reason")
 
 
@@ -29,19 +32,21 @@ class Study(Result):
     cases: tuple[Named[Any], ...]
 
     @classmethod
-    def of(cls, problem: Problem, cases: Cases, rows: list[Row]) -> "Study":
-        """Every row gets every column. `rows` is used up, to hold each case only once."""
-        found = dict.fromkeys(name for row in rows for name in row)
-        groups = list(dict.fromkeys(name.partition(".")[0] for name in ("status", *found)))
-        order = sorted(
-            found, key=lambda name: (name in _LAST, groups.index(name.partition(".")[0]))
-        )
-        rows.reverse()
-        full = (
-            Named({**dict.fromkeys((*cases.names, *order)), **rows.pop(), **cases.settings(k)})
-            for k in range(len(rows))
-        )
+    def of(cls, problem: Problem, cases: Cases, rows: list[Row], positions: Array) -> "Study":
+        """Case k gets `rows[positions[k]]`, with every column. `rows` is used up."""
+        blank = dict.fromkeys((*cases.names, *_columns(rows)))
+        uses, full = Counter(positions.tolist()), []
+        for k, position in enumerate(positions.tolist()):
+            full.append(Named(blank | rows[position] | cases.settings(k)))
+            uses[position] -= 1
+            if not uses[position]:
+                rows[position] = {}
         return cls(problem, cases.names, tuple(full))
+
+    @property
+    def answered(self) -> bool:
+        """Whether any case has an answer."""
+        return any(case["status"] not in _UNANSWERED for case in self.cases)
 
     @property
     def table(self) -> "DataFrame":
@@ -51,7 +56,7 @@ class Study(Result):
         return DataFrame({name: [case[name] for case in self.cases] for name in self.cases[0]})
 
     def plot(self, *columns: str) -> "Figure":
-        """Curves over one varied name; over two, a heat map with the borders between arc patterns."""
+        """Curves over one varied name, a heat map over two, and otherwise a scatter for each."""
         from ocp.plots.study import plot_study
 
         return plot_study(self, columns)
@@ -88,3 +93,16 @@ class Study(Result):
 
     def records(self) -> Iterable[Named[Any]]:
         return self.cases
+
+
+def _columns(rows: list[Row]) -> list[str]:
+    """In order of appearance, but with `switch.E.3` beside `switch.E.2`, and the text last."""
+    names = dict.fromkeys(name for row in rows for name in row)
+
+    def stems(name: str) -> list[str]:
+        return list(accumulate(name.split("."), "{}.{}".format))
+
+    every = dict.fromkeys(stem for name in names for stem in stems(name))
+    rank = {stem: k for k, stem in enumerate(every)}
+    last = {name: k for k, name in enumerate(_LAST)}
+    return sorted(names, key=lambda name: (last.get(name, -1), [rank[s] for s in stems(name)]))

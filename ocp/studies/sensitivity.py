@@ -6,18 +6,32 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ocp.core import limits
 from ocp.core.display import Block, Table, show
 from ocp.core.errors import InputError, unknown
 from ocp.core.flow import Flow
+from ocp.core.kernel import Array
 from ocp.core.named import Named, count, number
 from ocp.core.problem import Problem
 from ocp.files.result import Result
-from ocp.studies.cases import Cases, check_setting, quantiles
+from ocp.files.text import StrPath
+from ocp.studies.cases import (
+    Cases,
+    check_setting,
+    checked_names,
+    is_distribution,
+    quantiles,
+    sobol_points,
+)
 from ocp.studies.measures import Measure, Row
+from ocp.studies.result import Study
 from ocp.studies.study import run_cases
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_KINDS, _ENDS = ("first_order", "total"), ("", "_lower", "_upper")
+_RESAMPLES = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,11 +51,11 @@ class Sensitivity(Result):
     def outline(self) -> Iterator[Block]:
         yield self.problem.title
         wanted = ["name", "change", "setting", *(f"state.{x}" for x in self.problem.model.states)]
-        wanted += ["stability", "catch", "msty", "value", "status"]
+        wanted += ["stability", "catch", "msty", "value", "status", "reason"]
         columns = [
-            name for name in wanted if any(case.get(name) is not None for case in self.cases)
+            name for name in wanted if any(case.get(name) not in (None, "") for case in self.cases)
         ]
-        title = f"Each name {show(self.percent)}% down and up; the steady state is that under the constant controls"
+        title = f"Each name {show(self.percent)}% down and up (states under the constant controls)"
         yield Table(title, columns, [[case.get(name) for name in columns] for case in self.cases])
 
     def to_dict(self) -> dict[str, Any]:
@@ -53,77 +67,87 @@ class Sensitivity(Result):
 
 
 def sensitivity(
-    problem: Problem, percent: float = 10.0, names: Iterable[str] | None = None, **running: Any
+    problem: Problem,
+    percent: float = 10.0,
+    names: Iterable[str] | None = None,
+    *,
+    workers: int = 1,
+    scheduler: str | None = None,
 ) -> Sensitivity:
     """The effect of each of `names`, `percent` down and up, on the steady state, yield and value.
 
     By default the names are the parameters, constant controls and discount rate that are not
-    zero. `running` is `workers` or `scheduler`, as for `study`.
+    zero. `workers` and `scheduler` are as for `study`.
     """
     if not 0 < number(percent, "percent") < 100:
         raise InputError("must lie between 0 and 100", "percent")
+    chosen = _names(problem, [names] if isinstance(names, str) else names)
+    changes = [(name, sign * float(percent)) for name in chosen for sign in (-1, 1)]
+    base = {name: problem.settings[name] for name in chosen}
+    rows: list[Row] = [{"name": "(none)", "change": 0.0, "setting": None}]
+    rows += [{"name": n, "change": c, "setting": base[n] * (100 + c) / 100} for n, c in changes]
+    settings = [base, *(base | {row["name"]: row["setting"]} for row in rows[1:])]
+    cases = Cases(chosen, np.array([list(setting.values()) for setting in settings]))
+    for compute, columns in _effects(problem).items():
+        found = run_cases(problem, cases, compute, workers=workers, scheduler=scheduler).cases
+        for row, case in zip(rows, found, strict=True):
+            row |= {column.removesuffix(".catch"): case.get(column) for column in columns}
+            row["reason"] = row.pop("reason", "") or case.get("reason") or ""
+    return Sensitivity(problem, float(percent), tuple(map(Named, rows)))
+
+
+def _names(problem: Problem, names: Iterable[str] | None) -> tuple[str, ...]:
     model, settings = problem.model, problem.settings
-    chosen = tuple(
-        names or (n for n in (*model.parameters, *model.controls, "discount") if settings[n])
-    )
+    usual = (name for name in (*model.parameters, *model.controls, "discount") if settings[name])
+    chosen = tuple(dict.fromkeys(names or usual))
     for name in chosen:
         check_setting(problem, name, "names")
-        if not isinstance(settings[name], float) or not np.isfinite(settings[name]):
-            raise InputError(f"{name} has no finite value to change", "names")
+        if not isinstance(settings[name], float) or not 0 < abs(settings[name]) < np.inf:
+            raise InputError(f"{name} is {settings[name]}, which no percentage changes", "names")
     if not chosen:
         raise InputError("there is no parameter to change", "parameters")
-    changes = np.vstack(
-        [np.zeros(len(chosen)), np.kron(np.eye(len(chosen)), [[-percent], [percent]])]
-    )
-    cases = Cases(chosen, np.array([settings[name] for name in chosen]) * (1 + changes / 100))
+    return chosen
 
-    rows: list[Row] = [{"name": "(none)", "change": 0.0, "setting": None}]
-    for k, change in enumerate(changes[1:]):
-        rows.append(
-            {
-                "name": chosen[k // 2],
-                "change": change[k // 2],
-                "setting": cases.values[k + 1, k // 2],
-            }
-        )
-    steady = Flow(problem).autonomous
-    priced = model.controls and problem.horizon and (problem.running or problem.terminal)
-    parts = {
-        "equilibria": steady
-        and {"stability", "catch", "growth_rate", *(f"state.{x}" for x in model.states)},
-        "benchmarks": steady and model.controls and model.catch and {"msty.catch"},
-        "plan": priced and {"status", "value", "pattern"},
-    }
-    for compute, kept in parts.items():
-        for row, case in zip(
-            rows, run_cases(problem, cases, compute, **running).cases if kept else (), strict=False
-        ):
-            row |= {name.removesuffix(".catch"): case.get(name) for name in sorted(kept)}  # type: ignore[arg-type]
-    return Sensitivity(problem, float(percent), tuple(map(Named, rows)))
+
+def _effects(problem: Problem) -> dict[str, list[str]]:
+    """The computations that apply to `problem`, and the columns to keep from each."""
+    model, effects = problem.model, {}
+    if Flow(problem).autonomous:
+        states = (f"state.{x}" for x in model.states)
+        effects["equilibria"] = [*states, "stability", "growth_rate", "catch"]
+        if model.controls and model.catch:
+            effects["benchmarks"] = ["msty.catch"]
+    if model.controls and problem.horizon and (problem.running or problem.terminal):
+        effects["plan"] = ["status", "value", "pattern"]
+    if not effects:
+        raise InputError("there is neither a steady state nor a plan to measure", "objective")
+    return effects
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Indices(Result):
-    """Sobol indices of `output`. Each name has `first_order` and `total`, with 95% intervals."""
+    """Sobol indices of `column`. Each name has `first_order` and `total`, with 95% intervals."""
 
     problem: Problem
-    output: str
+    column: str
     evaluations: int
     indices: Named[Named[float]]
 
     def plot(self) -> "Figure":
+        """Each name's two indices, with their intervals."""
         from ocp.plots.sensitivity import plot_indices
 
         return plot_indices(self)
 
     def outline(self) -> Iterator[Block]:
         def cells(index: Named[float]) -> Iterator[str]:
-            for kind in ("first_order", "total"):
-                yield f"{index[kind]:.3f} ({index[f'{kind}_lower']:.3f} to {index[f'{kind}_upper']:.3f})"
+            for kind in _KINDS:
+                middle, low, high = (index[kind + end] for end in _ENDS)
+                yield f"{middle:.3f} ({low:.3f} to {high:.3f})"
 
         yield self.problem.title
         rows = [(name, *cells(index)) for name, index in self.indices.items()]
-        title = f"Shares of the variance of {self.output}, from {self.evaluations:,} cases"
+        title = f"Shares of the variance of {self.column}, from {self.evaluations:,} cases"
         yield Table(title, ("name", "alone", "with interactions"), rows)
 
     def to_dict(self) -> dict[str, Any]:
@@ -141,58 +165,67 @@ def sobol(
     *,
     seed: int = 0,
     compute: str | Measure = "plan",
-    output: str = "value",
-    **running: Any,
+    column: str = "value",
+    workers: int = 1,
+    scheduler: str | None = None,
+    store: StrPath | None = None,
 ) -> Indices:
-    """Sobol indices of the column `output`, over the `scipy.stats` distributions in `vary`.
+    """Sobol indices of a study's `column`, over the `scipy.stats` distributions in `vary`.
 
-    It takes `samples` × (names + 2) cases, and `samples` must be a power of two. `running` is
-    `workers`, `scheduler` or `store`, as for `study`.
+    It takes `samples` × (names + 2) cases, and `samples` must be a power of two. The other
+    arguments are as for `study`.
     """
-    from scipy import stats
-
-    size = len(vary)
-    if count(samples, "samples", 2**20 // (size + 2), least=2) & (samples - 1):
-        raise InputError("must be a power of two, such as 128", "samples")
-    for name, law in vary.items():
-        check_setting(problem, name, "vary")
-        if not (hasattr(law, "ppf") or hasattr(law, "icdf")):
-            raise InputError(f"{name} needs a distribution, such as uniform(0.5,1)", "vary")
-    if size < 2:
-        raise InputError("give distributions for at least two names", "vary")
-    # Saltelli's design: A, B, and A with each column in turn from B.
-    cube = stats.qmc.Sobol(2 * size, rng=count(seed, "seed", 2**63, least=0)).random(samples)
-    A, B = np.hsplit(cube, 2)
-    design = np.vstack([A, B, *(np.where(column, B, A) for column in np.eye(size, dtype=bool))])
-    rows = run_cases(problem, Cases(tuple(vary), quantiles(vary, design)), compute, **running).cases
-    if output not in rows[0]:
-        raise InputError(unknown("column", output, rows[0]), "output")
-    if gaps := [row for row in rows if not isinstance(row[output], int | float)]:
-        first = show({name: gaps[0][name] for name in vary}, 4)
-        raise InputError(
-            f"{len(gaps)} cases have no {output}, such as {first}; narrow the distributions", "vary"
-        )
-
-    f = np.array([row[output] for row in rows], dtype=float).reshape(size + 2, 1, samples)
-    if not np.ptp(f):
-        raise InputError(f"{output} is the same in every case", "output")
-
-    def estimate(picks: Any) -> np.ndarray:
-        parts = {"f_A": f[0][:, picks], "f_B": f[1][:, picks], "f_AB": f[2:][..., picks]}
-        found = stats.sobol_indices(func=parts, n=samples)
-        return np.array([found.first_order, found.total_order])
-
-    resamples = np.random.default_rng(seed).integers(samples, size=(400, samples))
-    middle, (low, high) = (
-        estimate(np.arange(samples)),
-        np.quantile(list(map(estimate, resamples)), [0.025, 0.975], axis=0),
-    )
+    cases = _saltelli(checked_names(problem, vary), samples, seed)
+    # One case first, so that a misspelt column does not cost a whole study.
+    _outputs(run_cases(problem, cases._replace(values=cases.values[:1]), compute), column)
+    found = run_cases(problem, cases, compute, workers=workers, scheduler=scheduler, store=store)
+    f = _outputs(found, column).reshape(-1, 1, samples)
+    if np.ptp(f) <= 1e-12 * np.abs(f).max():
+        raise InputError(f"{column} is the same in every case", "column")
+    draw = np.random.default_rng(seed).integers
+    resampled = [_estimate(f[..., draw(samples, size=samples)]) for _ in range(_RESAMPLES)]
+    tables = [_estimate(f), *np.quantile(resampled, [0.025, 0.975], axis=0)]
     indices = {
         name: Named(
-            (kind + suffix, float(table[k, i]))
-            for k, kind in enumerate(("first_order", "total"))
-            for suffix, table in (("", middle), ("_lower", low), ("_upper", high))
+            (kind + end, float(table[k, i]))
+            for k, kind in enumerate(_KINDS)
+            for end, table in zip(_ENDS, tables, strict=True)
         )
-        for i, name in enumerate(vary)
+        for i, name in enumerate(cases.names)
     }
-    return Indices(problem, output, len(rows), Named(indices))
+    return Indices(problem, column, len(found.cases), Named(indices))
+
+
+def _saltelli(vary: dict[str, Any], samples: int, seed: int) -> Cases:
+    """Two samples A and B, and then A with each column in turn taken from B."""
+    size = len(vary)
+    for name in (name for name, law in vary.items() if not is_distribution(law)):
+        raise InputError(f"{name} needs a distribution, such as uniform(0.5,1)", "vary")
+    if size < 2:
+        raise InputError("give distributions for at least two names", "vary")
+    if count(samples, "samples", limits.CASES // (size + 2), least=2) & (samples - 1):
+        raise InputError("must be a power of two, such as 128", "samples")
+    A, B = np.hsplit(sobol_points(2 * size, samples, seed), 2)
+    design = np.vstack([A, B, *(np.where(column, B, A) for column in np.eye(size, dtype=bool))])
+    return Cases(tuple(vary), quantiles(vary, design))
+
+
+def _outputs(found: Study, column: str) -> Array:
+    if found.answered and column not in found.cases[0]:
+        raise InputError(unknown("column", column, found.cases[0]), "column")
+    if any(isinstance(case.get(column), str) for case in found.cases):
+        raise InputError(f"{column} is text; choose a column of numbers", "column")
+    if gaps := [case for case in found.cases if case.get(column) is None]:
+        where = show({name: gaps[0][name] for name in found.varied}, 4)
+        why = gaps[0].get("reason") or gaps[0]["status"]
+        raise InputError(f"there is no {column} at {where} ({why}); narrow the ranges", "vary")
+    return np.array([case[column] for case in found.cases], dtype=float)
+
+
+def _estimate(f: Array) -> Array:
+    """The first-order and total indices, from the outputs of Saltelli's design."""
+    from scipy.stats import sobol_indices
+
+    f = f.copy()  # SciPy centres its arguments in place.
+    found = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=f.shape[-1])
+    return np.array([found.first_order, found.total_order])

@@ -24,7 +24,10 @@ class Store:
     def __init__(self, connection: sqlite3.Connection | None = None) -> None:
         self.connection = connection
         saved = connection.execute("SELECT id, row FROM cases") if connection else ()
-        self.rows: dict[int, Row] = {index: json.loads(row) for index, row in saved}
+        try:
+            self.rows: dict[int, Row] = {index: json.loads(row) for index, row in saved}
+        except (TypeError, ValueError):
+            raise sqlite3.DatabaseError("a row is damaged") from None
 
     def add(self, rows: Mapping[int, Row]) -> None:
         new = {index: row for index, row in rows.items() if index not in self.rows}
