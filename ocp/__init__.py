@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ocp.core.problem import Problem
     from ocp.files.scenario import load
     from ocp.fitting.fit import fit
+    from ocp.plots.report.report import report
     from ocp.simulation.simulate import simulate
     from ocp.steady.benchmarks import benchmarks
     from ocp.steady.equilibria import equilibria
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "phase",
     "policy",
+    "report",
     "sensitivity",
     "simulate",
     "sobol",
@@ -60,6 +62,7 @@ _HOMES = {
     "sensitivity": "studies.sensitivity",
     "sobol": "studies.sensitivity",
     "fit": "fitting.fit",
+    "report": "plots.report.report",
     "compare": "control.compare",
     "equilibria": "steady.equilibria",
     "load": "files.scenario",

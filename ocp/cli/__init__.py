@@ -11,6 +11,7 @@ from ocp.cli import (
     bifurcate,
     compare,
     equilibria,
+    fit,
     listing,
     new,
     phase,
@@ -42,6 +43,7 @@ app.command("policy")(policy.command)
 app.command("study")(study.command)
 app.command("sensitivity")(sensitivity.command)
 app.command("report")(report.command)
+app.command("fit")(fit.command)
 app.command("list")(listing.command)
 app.command("new")(new.command)
 

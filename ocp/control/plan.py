@@ -185,15 +185,7 @@ class Plan(Result):
         yield from map(Alert, self.notes)
         if self.value is None:
             return
-        rows: list[tuple[Any, ...]] = [
-            (name, *arc, self._level(name, arc)) for name, arcs in self.arcs.items() for arc in arcs
-        ]
-        if len(rows) > 60:
-            rows[50:] = [("...", f"{len(rows) - 50} more", "", "", "")]
-        yield Table("Arcs", ("control", "kind", "from", "to", "level"), rows)
-        if self.alternatives:
-            others = [(a.value, a.status, a.end, " and ".join(a.lost)) for a in self.alternatives]
-            yield Table("Other local optima", ("value", "status", "ends at", "loses"), others)
+        yield from self.tables()
         yield f"Shadow prices at the start: {show(self.shadow_price)}"
         if self.sensitivity:
             yield f"dV/dp: {show(self.sensitivity, 5)}"
@@ -206,6 +198,18 @@ class Plan(Result):
         yield Table(f"Certificate of necessary conditions: {verdict}", header, checks)
         if self.benchmarks:
             yield from self.benchmarks.tables()
+
+    def tables(self) -> Iterator[Block]:
+        """The arcs, and any other local optima."""
+        rows: list[tuple[Any, ...]] = [
+            (name, *arc, self._level(name, arc)) for name, arcs in self.arcs.items() for arc in arcs
+        ]
+        if len(rows) > 60:
+            rows[50:] = [("...", f"{len(rows) - 50} more", "", "", "")]
+        yield Table("Arcs", ("control", "kind", "from", "to", "level"), rows)
+        if self.alternatives:
+            others = [(a.value, a.status, a.end, " and ".join(a.lost)) for a in self.alternatives]
+            yield Table("Other local optima", ("value", "status", "ends at", "loses"), others)
 
     def _level(self, name: str, arc: Arc) -> str:
         end = min(arc.end, self.breaks[-1])

@@ -1,0 +1,27 @@
+"""`ocp report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Scenario, call
+from ocp.cli.output import emit
+from ocp.cli.streams import NO_ANSWER, tell
+
+
+def command(
+    scenario: Scenario,
+    changes: Changes = None,
+    json: Json = False,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write NAME-report.html.")] = Path(),
+) -> None:
+    """Write one HTML page with the plan, its benchmarks, rivals and derivation."""
+    report = call(ocp.report, scenario, changes)
+    emit(report, json)
+    page = out.expanduser() / f"{Path(scenario).stem}-report.html"
+    report.save(page)
+    tell(f"Wrote {page}")
+    if report.plan and report.plan.value is None:
+        raise Exit(NO_ANSWER)
