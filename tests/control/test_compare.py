@@ -1,3 +1,5 @@
+import csv
+import json
 import math
 
 import pytest
@@ -60,3 +62,56 @@ def test_an_impulse_is_no_quickest_approach():
 def test_a_rule_cannot_take_the_name_of_a_built_in_plan():
     with pytest.raises(ocp.InputError, match=r"plans\.mey: this is the name of another plan"):
         ocp.compare(ocp.load("clark").replace(horizon=2), {"mey": {"E": 0.1}})
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    twins = {"one": {"E": 0.1}, "other": {"E": 0.1}}
+    return ocp.compare(ocp.load("allee-noise"), twins, paths=400, seed=3, below={"x": 0.2})
+
+
+def test_under_noise_the_feedback_rule_earns_more_and_keeps_the_stock(noisy):
+    rule, plan = (noisy.plans[name].outlook for name in ("feedback", "optimal"))
+    assert rule.value.mean - plan.value.mean > 5 * plan.value.standard_error
+    assert plan.quantile.mean < rule.quantile.mean < rule.value.mean
+    assert rule.collapse.mean < 0.02 and plan.collapse.mean > 0.9
+
+
+def test_every_plan_meets_the_same_noise_as_in_simulate(noisy):
+    alone = ocp.simulate(noisy.problem, {"E": 0.1}, paths=400, seed=3, below={"x": 0.2}).risk
+    expected = alone.value, alone.value_quantiles[0], alone.collapse
+    assert noisy.plans["one"].outlook == noisy.plans["other"].outlook == expected
+
+
+def test_the_noisy_outcomes_reach_the_table_the_files_and_the_figure(noisy, tmp_path):
+    rule = noisy.plans["feedback"].outlook
+    assert str(rule.value) in repr(noisy) and "x below 0.2" in repr(noisy)
+    for name in ("table.json", "table.csv"):
+        noisy.save(tmp_path / name)
+    document = json.loads((tmp_path / "table.json").read_text())
+    assert document["sampling"] == {"paths": 400, "seed": 3, "steps": 1000, "below": {"x": 0.2}}
+    assert document["plans"][1]["outlook"]["quantile"] == rule.quantile._asdict()
+    rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
+    assert float(rows[1]["outlook.value.standard_error"]) == rule.value.standard_error
+    assert "chance of collapse" in [axes.get_xlabel() for axes in noisy.plot().axes]
+
+
+def test_without_a_feedback_rule_its_row_says_why():
+    problem = ocp.load("allee-noise").replace(horizon=2, discount=0)
+    plans = ocp.compare(problem, paths=10, steps=20).plans
+    assert "without discounting" in plans["feedback"].reason
+    assert plans["optimal"].outlook.value.standard_error > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("allee", {"paths": 10}, "paths need noise terms"),
+        ("allee-noise", {"paths": 1}, "paths"),
+        ("allee-noise", {"steps": 10}, "steps: it applies to noisy paths"),
+        ("allee-noise", {"paths": 10, "below": {"y": 1}}, "below.y"),
+    ],
+)
+def test_bad_sampling_is_refused(name, options, message):
+    with pytest.raises(ocp.InputError, match=message):
+        ocp.compare(ocp.load(name), **options)

@@ -100,6 +100,7 @@ class Chain:
         self.empty = x <= flow.floor[:, None]
         self._floor, self._ceiling = self.empty | (x <= floor), x >= ceiling
         self.cut = np.array([self.first & ~self._floor, self.last & ~self._ceiling])
+        self._calm = self.cut.any(axis=0)
         # Past a bound that noise can cross, the controls must push back as hard as they can.
         self._back = 1.0 * (x < flow.numbers.x_min[:, None]) * (floor < flow.numbers.x_min[:, None])
         self._back -= x > flow.numbers.x_max[:, None]
@@ -125,6 +126,8 @@ class Chain:
         (running,), f, variance, slack = self._terms(u)
         # Noise does not revive a stock that has run out; only a drift into it does.
         variance[self.empty & (f < 1e-30 * self._speed)] = 0.0
+        # Reflected at a cut end, noise would flatten the value there and so spoil the rule nearby.
+        variance[self._calm] = 0.0
         variance = np.maximum(variance, np.maximum(f * self.ahead, -f * self.behind))
         up, down = (variance + f * self.behind) * self._up, (variance - f * self.ahead) * self._down
         outward = (self._ceiling * np.maximum(f, 0) - self._floor * np.minimum(f, 0)) / self._speed
@@ -171,10 +174,15 @@ class Chain:
         return breaches.reshape(self.shape) > 1e-6 * self.task.units.time
 
     def held_back(self, u: Array) -> Array:
-        """(nodes..., low or high, state): how far each end pushes the state back, discounted."""
-        moves = self.moves(u)
-        push = moves.up * self.ahead - moves.down * self.behind - moves.drift
-        held = np.maximum(np.vstack([push * self.cut[0], -push * self.cut[1]]), 0)
+        """(nodes..., low or high, state): the discounted motion that each cut end denies."""
+        moves, noise = self.moves(u), np.sqrt(self._terms(u)[2] * self.flow.pace)
+        # A rule may stand still at an end, where its neighbour shows that it would go on.
+        still = np.abs(moves.drift) < 1e-6 * self._speed
+        down, up = (
+            side * np.where(still, np.take_along_axis(moves.drift, inner, axis=1), moves.drift)
+            for side, inner in ((-1, self.above), (1, self.below))
+        )
+        held = np.vstack([*(self.cut * (np.maximum([down, up], 0) + noise))])
         total = self.discounted(moves, self.flow.problem.discount, np.nan_to_num(held.T))
         return total.reshape(*self.shape, 2, -1)
 

@@ -34,10 +34,10 @@ class Domain(NamedTuple):
         lines = [axis.nodes(nodes) for axis in self.axes]
         return Chain(self.task, lines, self.limits, noisy=noisy)
 
-    def limited(self, u: Array) -> Array:
-        """(low or high, control): the stand-ins that the rule `u` reaches."""
-        at = np.abs(u - self.limits[..., None]) <= 1e-3 * np.ptp(self.limits, axis=0)[:, None]
-        return at.any(axis=2) & np.isinf([self.task.u_min, self.task.u_max])
+    def limited(self, u: Array, share: float = 0.999) -> Array:
+        """(low or high, control): the stand-ins of which the rule `u` reaches this `share`."""
+        reached = np.array([u.min(axis=1), u.max(axis=1)]) / self.limits >= share
+        return reached & np.isinf([self.task.u_min, self.task.u_max])
 
     def reaching(self, factor: Array) -> "Domain":
         return self._replace(limits=self.limits * factor)
@@ -124,7 +124,7 @@ def _widened(domain: Domain, nodes: int, landmarks: Array, free: Array) -> Domai
     while True:
         chain = domain.chain(nodes)
         u = chain.solve(np.zeros(chain.x.shape[1]))[1]
-        limited = domain.limited(chain.inward(u)) & (raised < most)
+        limited = domain.limited(chain.inward(u), 0.5) & (raised < most)
         strain = interpolate(chain.lines, chain.strain(u), landmarks).max(axis=0)
         pressed = (strain > STRAIN) & free & (moved < 6)
         if not (pressed.any() or limited.any()):

@@ -72,10 +72,14 @@ def _refined(domain: Domain, sizes: list[int]) -> tuple[Chain, Array, Array, Arr
         values, u, unfinished = chain.solve(guess.ravel())
         solved.append((chain.lines, values.reshape(chain.shape)))
     coarser, coarse, fine = (interpolate(*level, x) for level in solved[-3:])
-    # The scheme is of first order. Where it is not yet so, two extrapolations differ.
-    errors = np.maximum(np.abs(fine - coarse) / 2, np.abs(2 * fine - 3 * coarse + coarser))
-    errors = maximum_filter(errors, 3, mode="nearest") + max(unfinished, 1e-9) * np.abs(fine)
-    return chain, u, 2 * fine - coarse, errors, unfinished
+    # The scheme is of first order. Where it is not, two extrapolations differ, and none is made.
+    step, mismatch = fine - coarse, np.abs(2 * fine - 3 * coarse + coarser)
+    errors = np.maximum(np.abs(step) / 2, mismatch)
+    # Both pass through zero here and there, where the error does not.
+    errors = maximum_filter(errors, max(3, sizes[-1] // 100), mode="nearest")
+    # No grid removes the tolerances of the iteration and of the search for a control.
+    errors += max(unfinished, 1e-6) * np.abs(fine)
+    return chain, u, fine + step * (mismatch < np.abs(step)), errors, unfinished
 
 
 def _truncation(chain: Chain, u: Array, values: Array) -> Array:

@@ -104,7 +104,9 @@ class Policy(Result):
         rows = [(name, line[0], line[-1], len(line)) for name, line in self.grid.items()]
         yield Table("Grid", ("state", "from", "to", "nodes"), rows)
         if len(self.grid) == 1:
-            yield from (f"Indifference threshold: {show(point)}" for point in self.thresholds)
+            yield from (
+                f"The long-run outcome changes at {show(point)}" for point in self.thresholds
+            )
             ((name, line),) = self.grid.items()
             x = np.linspace(line[0], line[-1], 12)[1:-1]
             controls, values, _ = self.at({name: x})
@@ -112,7 +114,7 @@ class Policy(Result):
             yield Table("Rule", (name, *controls, "value"), rows)
         elif self.thresholds:
             ends = f"{show(self.thresholds[0], 4)} to {show(self.thresholds[-1], 4)}"
-            yield f"Indifference thresholds: {len(self.thresholds)} points, from {ends}"
+            yield f"The long-run outcome changes along {len(self.thresholds)} points, from {ends}"
 
     def to_dict(self) -> dict[str, Any]:
         start = {name: getattr(self, name) for name in ("value", "controls", "error_estimate")}
