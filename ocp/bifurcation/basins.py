@@ -1,7 +1,7 @@
 """The cycles and attractors of one set of parameters, and which start leads to which."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,11 +22,15 @@ _BUDGET, _RESTLESS = 80, 10
 
 @dataclass(frozen=True, eq=False)
 class Orbit:
-    """One turn of a cycle."""
+    """One turn of a cycle. `stable` is None for one of a neutral family, as around a centre."""
 
     period: float
-    stable: bool
+    stable: bool | None
     states: Named[Array]
+
+    @property
+    def stability(self) -> str:
+        return {True: "stable", False: "unstable", None: "neutral"}[self.stable]
 
 
 def cycles_around_foci(flow: Flow, points: Equilibria) -> Iterator[Orbit]:
@@ -42,7 +46,7 @@ def cycles_around_foci(flow: Flow, points: Equilibria) -> Iterator[Orbit]:
 
 
 def basins(flow: Flow, starts: Array) -> tuple[list[Attractor], list[Orbit], Array]:
-    """The attractors, those that are cycles, and the index of each start's attractor, or -1.
+    """The attractors, the cycles met, and the index of each start's attractor, or -1.
 
     Runs that end alike are named by following one of them exactly, the largest groups first.
     """
@@ -57,6 +61,9 @@ def basins(flow: Flow, starts: Array) -> tuple[list[Attractor], list[Orbit], Arr
         if found.kind == "unsettled":
             # The rest of a chaotic attractor would only take as long to say the same.
             budget -= _BUDGET // 2
+            continue
+        if found.period and _is_neutral(run, found.period):
+            orbits.append(replace(_orbit(run, found.period, stable=True), stable=None))
             continue
         orbit = _orbit(run, found.period, stable=True) if found.period else None
         known = [_same(flow, found, other, orbit) for other in attractors]
@@ -88,6 +95,15 @@ def _same(flow: Flow, one: Attractor, other: Attractor, orbit: Orbit | None) -> 
         return abs(orbit.period / other.period - 1) < 1e-4 and gaps.max(axis=1).min() < 0.1
     near = np.abs(x - y) <= 1e-4 * np.maximum(np.abs(x), 1e-3 * flow.scale)
     return one.kind == other.kind and bool(near.all())
+
+
+def _is_neutral(run: Run, period: float) -> bool:
+    """Whether the last turn kept volumes as they were, which no attracting cycle does."""
+    flow, times = run.flow, run.t[-1] - np.linspace(0, period, 2000, endpoint=False)
+    x = np.array([run.at(t)[: flow.n] for t in times])
+    moving = np.ptp(x, axis=0) > 1e-9 * flow.scale
+    divergence = np.einsum("tii->ti", flow(x)[1])[:, moving].sum(axis=1)
+    return bool(abs(divergence.mean()) * period < 1e-6)
 
 
 def _orbit(run: Run, period: float, *, stable: bool) -> Orbit:

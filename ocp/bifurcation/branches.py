@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp.bifurcation.curve import Station, Trace, trace
+from ocp.bifurcation.curve import Station, Trace, crossing, trace
 from ocp.bifurcation.family import ALL_FACES_UP_TO, FAINT, WIDTH, Family
 from ocp.bifurcation.normal_forms import critical_pair, lyapunov
 from ocp.core.kernel import Array
@@ -164,8 +164,10 @@ def _bifurcations(family: Family, path: Trace) -> Iterator[Found]:
         elif name == "hopf":
             if is_hopf(family, station):
                 yield Found(name, family, v)
+        elif name == "branch":
+            yield Found(name, family, crossing(family, v))
         # The side branch of a pitchfork turns at the branch point, but that is no fold.
-        elif name == "branch" or not any(np.abs(v - other).max() < 1e-3 for other in crossings):
+        elif not any(np.abs(v - other).max() < 1e-3 for other in crossings):
             yield Found(name, family, v)
     for end, stations in zip(path.ends, (path.stations[::-1], path.stations), strict=False):
         if end == "a stock vanishes" and (point := _landing(family, stations[-2], stations[-1])):

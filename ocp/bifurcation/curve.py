@@ -71,10 +71,34 @@ def correct(equations: Equations, guess: Array, normal: Array) -> tuple[Station,
     return None
 
 
+def crossing(equations: Equations, guess: Array) -> Array:
+    """The point near `guess` where two curves cross, or else `guess`.
+
+    F = 0 is singular there, but Moore's system is not: F + μ φ = 0 and φᵀ ∂F/∂v = 0.
+    """
+    n, jacobian = len(guess), equations(guess)[1]
+    unit = np.abs(equations(guess + 0.1)[1]).max() or 1.0
+    left = np.linalg.svd(jacobian)[0][:, -1]
+
+    def extended(z: Array) -> Array:
+        (F, slope), phi = equations(z[:n]), z[n:-1]
+        return np.r_[F / unit + z[-1] * phi, phi @ slope / unit, phi @ left - 1]
+
+    z = np.r_[guess, left, 0.0]
+    for _ in range(6):
+        slopes = [(extended(z + d) - extended(z - d)) / 2e-6 for d in 1e-6 * np.eye(len(z))]
+        z += (step := _solve(np.transpose(slopes), -extended(z)))
+        if not np.abs(z[:n] - guess).max() < 1e-2:
+            break
+        if np.abs(step).max() < 1e-11:
+            return z[:n]
+    return guess
+
+
 def _solve(A: Array, sides: Array) -> Array:
     if len(A) > 500:
-        places = np.nonzero(A)
-        return solve_linear(*places, A[places], sides, len(A))
+        rows, columns = np.nonzero(A)
+        return solve_linear(rows, columns, A[rows, columns], sides, len(A))
     try:
         return np.linalg.solve(A, sides)
     except np.linalg.LinAlgError:

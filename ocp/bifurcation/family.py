@@ -87,7 +87,8 @@ class Family:
             x[..., i] = trace * self.flow.scale[i]
             rates[row, ..., k] = self.derivatives(x, self.settings(v))[1][..., i, i]
             x[..., i] = 0
-        return np.where(np.isclose(*rates, rtol=1e-6, atol=1e-9 * self.flow.pace), rates[1], np.nan)
+        finite = np.isclose(rates[0], rates[1], rtol=1e-6, atol=1e-9 * self.flow.pace)
+        return np.where(finite, rates[1], np.nan)
 
     def stability(self, v: Array) -> Array:
         """Whether each of a batch of equilibria is stable, within its face and against invaders."""

@@ -48,13 +48,12 @@ class Portrait(Result):
 
     def outline(self) -> Iterator[Block]:
         yield from self.equilibria.outline()
-        for orbit in self.cycles:
-            kind = "A stable" if orbit.stable else "An unstable"
-            yield f"{kind} cycle has period {show(orbit.period)}."
+        if self.cycles:
+            yield Table("Cycles", ("period", ""), [(c.period, c.stability) for c in self.cycles])
         labels = enumerate([*map(str, self.attractors)])
         rows = [(label, f"{np.mean(self.basins == k):.1%}") for k, label in labels]
         if (self.basins < 0).any():
-            rows.append(("escapes, or does not settle", f"{np.mean(self.basins < 0):.1%}"))
+            rows.append(("none: it escapes, or does not settle", f"{np.mean(self.basins < 0):.1%}"))
         window = ", ".join(
             f"{x} from {show(a, 4)} to {show(b, 4)}" for x, (a, b) in self.window.items()
         )

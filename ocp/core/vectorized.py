@@ -33,6 +33,10 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ERF: _erf,
     ca.OP_LT: _as_number(np.less),
     ca.OP_LE: _as_number(np.less_equal),
+    ca.OP_EQ: _as_number(np.equal),
+    ca.OP_NE: _as_number(np.not_equal),
+    ca.OP_AND: _as_number(np.logical_and),
+    ca.OP_OR: _as_number(np.logical_or),
     ca.OP_NOT: _as_number(np.logical_not),
     ca.OP_IF_ELSE_ZERO: lambda condition, value: np.where(condition, value, 0.0),
 }
@@ -64,6 +68,8 @@ class Vectorized:
                 work[outputs[0]] = _OPERATIONS[op](*[work[i] for i in inputs])
             elif op == ca.OP_OUTPUT:
                 results[outputs[1]] = work[inputs[0]]
-            else:
+            elif op in (ca.OP_CONST, ca.OP_INPUT):
                 work[outputs[0]] = constant if op == ca.OP_CONST else values[inputs[1]]
+            else:
+                raise NotImplementedError(f"CasADi operation {op} has no NumPy counterpart here")
         return results

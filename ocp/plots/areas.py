@@ -36,8 +36,8 @@ def shade(
     return entries
 
 
-def _tint(rank: int) -> tuple[float, ...]:
+def _tint(rank: int) -> tuple[float, float, float]:
     """Large areas are pale, and small ones strong enough to be found."""
     if rank < len(_HUES):
-        return tuple(1 - (0.3 + 0.06 * rank) * (1 - part) for part in to_rgb(_HUES[rank]))
+        return to_rgb(1 - (0.3 + 0.06 * rank) * (1 - np.array(to_rgb(_HUES[rank]))))
     return colormaps["tab20b"]((4 * rank + 2 + rank // 5) % 20)[:3]

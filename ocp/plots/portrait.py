@@ -24,6 +24,11 @@ _POINTS: dict[str, dict[str, Any]] = {
 }
 _MARK: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5, "clip_on": False}
 _PATH: dict[str, Any] = {"color": style.PURPLE, "linewidth": 2.4, "zorder": 4}
+_CYCLES: dict[str, dict[str, Any]] = {
+    "stable": {"linewidth": 1.8},
+    "unstable": {"linewidth": 1.8, "linestyle": "--"},
+    "neutral": {"linewidth": 0.9},
+}
 _FINE = 240
 
 
@@ -66,15 +71,16 @@ def _line(axes: Axes, portrait: Portrait) -> Entries:
 def _plane(axes: Axes, portrait: Portrait) -> Entries:
     names, (lines, rates) = list(portrait.window), _rates(portrait)
     entries = areas.shade(axes, portrait.basins, portrait.window.values(), _names(portrait))
-    axes.streamplot(*lines, *rates, color="#888888", linewidth=0.5, arrowsize=0.7, density=1.0)
+    axes.streamplot(
+        lines[0], lines[1], rates[0], rates[1], color="#888888", linewidth=0.5, arrowsize=0.7
+    )
     for name, rate, colour in zip(names, rates, (style.BLUE, style.VERMILION), strict=True):
         if rate.min() < 0 < rate.max():
             axes.contour(*lines, rate, [0], colors=colour, linewidths=1.2)
             entries[f"d{name}/dt = 0"] = Line2D([], [], color=colour, linewidth=1.2)
     for orbit in portrait.cycles:
-        kind, dashes = ("stable", "-") if orbit.stable else ("unstable", "--")
-        (entries[f"{kind} cycle"],) = axes.plot(
-            *(orbit.states[x] for x in names), dashes, color=style.INK, linewidth=1.8
+        (entries[f"{orbit.stability} cycle"],) = axes.plot(
+            *(orbit.states[x] for x in names), color=style.INK, **_CYCLES[orbit.stability]
         )
     if portrait.path:
         x, y = (portrait.path[name] for name in names)

@@ -52,13 +52,15 @@ def _bands(axes: Axes, risk: Risk, name: str) -> dict[str, Artist]:
         entries[f"{shares[k]:.0%} to {shares[-1 - k]:.0%}"] = axes.fill_between(
             risk.t, band[k], band[-1 - k], color=style.SKY, alpha=alpha, linewidth=0
         )
-    if risk.kept:
-        lines = axes.plot(risk.t, risk.kept[name][:10].T, color=style.GREY, linewidth=0.4)
-        entries["paths"] = lines[0]
     if (fall := risk.below.get(name)) and fall.probability:
         entries[f"{fall.probability:.1%} fall below"] = axes.axhline(
             fall.level, color=style.VERMILION, linestyle=":", linewidth=1.2
         )
+    if risk.kept:
+        # One wild path must not flatten the bands.
+        axes.set_ylim(axes.get_ylim())
+        lines = axes.plot(risk.t, risk.kept[name][:10].T, color=style.GREY, linewidth=0.4)
+        entries["paths"] = lines[0]
     return entries
 
 

@@ -80,7 +80,7 @@ def _equilibrium(run: Run) -> Attractor | None:
 
     roots, _ = newton(equations, rest[None] / size, iterations=20)
     if len(roots) and np.abs(roots[0] - rest / size).max() < 1e-3:
-        rest = np.where(gone, 0.0, roots[0] * size)
+        rest = np.where(gone | (flow.signed & (np.abs(roots[0]) < 1e-14)), 0.0, roots[0] * size)
     elif (np.ptp(recent, axis=0) > 1e-9 * size)[~gone].any():
         return None
     return Attractor("equilibrium", by_name(flow.system.states, rest))

@@ -6,6 +6,8 @@ without Euler's false growth of oscillations. Stocks are cut off at zero.
 
 import math
 from collections.abc import Iterator
+from functools import cache
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -35,17 +37,15 @@ class Paths:
     """`x` and `lowest` have a row for each state; `earned` is the discounted running term."""
 
     def __init__(self, flow: Flow, controller: Controller, count: int, seed: int) -> None:
-        self.flow, self.controller, system = flow, controller, flow.system
+        self.flow, self.controller = flow, controller
         self.x = np.repeat(np.maximum(flow.numbers.x0, flow.floor)[:, None], count, axis=1)
         self.lowest, self.earned = self.x.copy(), np.zeros(count)
         self.running: Any = 0.0
-        self._random = np.random.Generator(np.random.SFC64(seed))
-        self._scratch, self._floor = np.empty(count), np.full(count, flow.floor.max())
+        self._random = np.random.SFC64(seed)
+        self._scratch = np.empty(count)
         self._earlier: list[Any] = []
         self._decision: tuple[float, Array] = (-1, np.empty(0))
-        # Nothing is caught from a stock that has run out.
-        emptiable = ~(flow.signed | system.stays_at_zero)
-        self._drains = np.argwhere((flow(flow.scale)[2] < 0) & emptiable[:, None])
+        self._drains = list(_drains(flow))
 
     def run(self, end: float, steps: int) -> Iterator[int]:
         """Go to `end`, pausing at the start and after each step with the number taken."""
@@ -63,17 +63,20 @@ class Paths:
                 taken += 1
             # Just after a date the new terms apply, however the date was rounded.
             t = move.t + 1e-12 * end
-            self._advance(move, terms([t, *self.x, *self._controls(t)]), noisy * move.draws)
+            self._advance(
+                move, terms([t, *self.x, *self._controls(t, end / steps)]), noisy * move.draws
+            )
         yield steps
 
-    def _controls(self, t: float) -> list[Any]:
+    def _controls(self, t: float, h: float) -> list[Any]:
+        """The decision in force, cut back where it would take more in a step than is there."""
         controller, x = self.controller, self.x
         turn = math.floor(t / controller.review) if controller.review else t
         if turn != self._decision[0]:
             self._decision = turn, controller.decide(t, x.T if controller.uses_state else x[:, 0])
         u = list(self._decision[1].T)
-        for i, j in self._drains:
-            u[j] = np.where(x[i] <= self.flow.floor[i], 0.0, u[j])
+        for i, j, rate in self._drains:
+            u[j] = np.minimum(u[j], x[i] / (rate * h))
         return u
 
     def _advance(self, move: Move, terms: list[Any], noisy: list[int]) -> None:
@@ -90,16 +93,37 @@ class Paths:
             total -= np.multiply(move.before, old, out=scratch)
         self._earlier = rates
         for i in noisy:
-            self._random.standard_normal(out=scratch)
+            bits = self._random.random_raw(len(scratch) // 4 + 1).view(np.uint16)
+            _normal_quantiles().take(bits[: len(scratch)], out=scratch, mode="wrap")
             self.x[i] += np.multiply(scratch, terms[flow.n + i], out=scratch)
-        for i in np.flatnonzero(~flow.signed):
-            np.maximum(self.x[i], self._floor, out=self.x[i])
+        for i in np.flatnonzero(~flow.signed).tolist():
+            if self.x[i].min() < flow.floor[i]:
+                # The fall that emptied a stock must not be extrapolated into a rebound.
+                rates[i] = np.where(self.x[i] < flow.floor[i], 0.0, rates[i])
+                np.maximum(self.x[i], flow.floor[i], out=self.x[i])
         np.minimum(self.lowest, self.x, out=self.lowest)
+
+
+def _drains(flow: Flow) -> Iterator[tuple[int, int, float]]:
+    """The stocks and controls such that the control, like a quota, takes from an empty stock."""
+    for i in np.flatnonzero(~flow.signed).tolist():
+        slopes = flow(np.where(np.arange(flow.n) == i, 0.0, flow.scale))[2][i]
+        yield from ((i, j, -slope) for j, slope in enumerate(slopes.tolist()) if slope < -1e-30)
+
+
+@cache
+def _normal_quantiles() -> Array:
+    """65,536 equally likely shocks of unit variance. Looking one up is quicker than drawing it."""
+    shocks = np.array([*map(NormalDist().inv_cdf, ((np.arange(2**16) + 0.5) / 2**16).tolist())])
+    return shocks / shocks.std()
 
 
 def _moves(flow: Flow, controller: Controller, end: float, steps: int) -> Iterator[Move]:
     """Equal steps, cut at each jump. No rate is carried across a jump."""
     h, cuts = end / steps, jumps(flow, controller, 0.0, end)
+    # A season shorter than a step may be intense, so it gets several moves of its own.
+    starts, lengths = cuts[:-1][np.diff(cuts) < h], np.diff(cuts)[np.diff(cuts) < h]
+    cuts = np.union1d(cuts, starts[:, None] + lengths[:, None] * np.arange(1, 8) / 8)
     if controller.review > h / 2:
         cuts = np.union1d(cuts, np.arange(controller.review, end, controller.review))
     waiting, previous, close = [math.inf, *cuts[::-1].tolist()], math.inf, 1e-13 * end

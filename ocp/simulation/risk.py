@@ -22,7 +22,7 @@ from ocp.simulation.paths import Paths
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 # Without a stated level, a stock has collapsed below this share of its start.
 COLLAPSE = 0.1
-_RECORDS = 100
+_RECORDS = 200
 _ENDLESS, _UNBOUNDED = 12.0, 50.0
 
 

@@ -87,10 +87,10 @@ def equilibria(problem: Problem) -> Equilibria:
     flow, points = Flow(problem).require_autonomous(), []
     for x, continuum in find_equilibria(flow):
         found = point_at(flow, x, flow.numbers.u)
-        point = vars(found) | {"mean_square_rate": _mean_square_rate(flow, found)}
+        point, rate = vars(found), _mean_square_rate(flow, found)
         if continuum:
             point = point | {"note": f"{CONTINUUM} of equilibria"}
-        points.append(Equilibrium(**point, continuum=continuum))
+        points.append(Equilibrium(**point, continuum=continuum, mean_square_rate=rate))
     partial = (
         f"With more than {ALL_FACES_UP_TO} stocks, only the equilibria that lack at most one, "
         "or hold at most one, are sought."
