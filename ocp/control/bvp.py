@@ -86,7 +86,9 @@ class Layout:
         self.y_points = np.vstack([self.y_stages, self.y_ends])
         self.z_points = np.vstack([self.z_stages, self.z_ends])
         law_index = np.array([self.laws.index(law) for law in self.laws])[self.point_phase]
-        self.groups = [(self.laws[i], np.flatnonzero(law_index == i)) for i in np.unique(law_index)]
+        self.groups = [
+            (self.laws[i], np.flatnonzero(law_index == i)) for i in sorted(set(law_index.tolist()))
+        ]
 
     def _reserve(self, *shape: int) -> Array:
         indices = self.size + np.arange(np.prod(shape)).reshape(shape)

@@ -60,14 +60,20 @@ def junctions(
     dates = ca.SX.sym("dates", phases[-1].mode.season)
     jumps: dict[tuple[int, int], ca.SX] = {}
 
+    symbols = ca.vertcat(h.t, h.y, h.z)
+
     def at(end: int, expression: ca.SX) -> ca.SX:
         """`expression` at the start (even `end`) or the end (odd) of phase `end // 2`."""
+        if not expression.numel():
+            return expression
         time = times[(end + 1) // 2]
         point = ca.vertcat(time + (-1) ** end * NUDGE * (1 + time), y[:, end], z[:, end])
-        return ca.substitute(expression, ca.vertcat(h.t, h.y, h.z), point)
+        return ca.substitute(expression, symbols, point)
 
     def jump(k: int, constraints: frozenset[int]) -> tuple[ca.SX, ca.SX]:
         """The atoms at the end of phase k, times the gradients of their slacks by t and x."""
+        if not constraints:
+            return ca.SX(1, 1), ca.SX(n, 1)
         jumps.update({(k, j): ca.SX.sym("jump") for j in sorted(constraints)})
         total = ca.SX(0) + sum(jumps[k, j] * h.slack[j] for j in sorted(constraints))
         return at(2 * k + 1, ca.gradient(total, h.t)), at(2 * k + 1, ca.gradient(total, h.x))

@@ -60,27 +60,26 @@ def _step(h: Hamiltonian) -> Kernel:
     state, span = ca.SX.sym("state", 2 * h.n + 1), ca.SX.sym("span", 2)
     start, width = ca.SX.sym("start"), ca.SX.sym("width")
     powers = ca.SX.sym("powers", h.z.numel(), DEGREE + 1)
-    earned = ca.exp(-h.discount * h.t) * h.running
-    field = ca.Function("field", h.point, [ca.vertcat(h.rate, earned)], {"cse": True})
-    signed = ca.SX.sym("signed", h.n)
+    signed, part = ca.SX.sym("signed", h.n), ca.SX.sym("part")
     length = span[1] - span[0]
-
-    def not_negative(x: ca.SX) -> ca.SX:
-        """A stock that has run out stays at zero."""
-        return column(
-            [
-                ca.if_else(x[i] < 0, signed[i] * x[i], x[i]) if h.stays_at_zero[i] else x[i]
-                for i in range(h.n)
-            ]
-        )
+    fraction = span[0] + part * length
+    z = powers[:, 0]
+    for power in range(1, DEGREE + 1):
+        z = z * (2 * fraction - 1) + powers[:, power]
+    # A stock that has run out stays at zero.
+    x = [
+        ca.if_else(state[i] < 0, signed[i] * state[i], state[i]) if stays else state[i]
+        for i, stays in enumerate(h.stays_at_zero)
+    ]
+    field = ca.vertcat(h.rate, ca.exp(-h.discount * h.t) * h.running)
+    point = [start + fraction * width, column([*x, state[h.n : -1]]), z]
+    (field,) = ca.substitute([field], h.point[:3], point)
+    piece = ca.vertcat(start, width, ca.vec(powers))
+    given = ca.vertcat(span, piece, signed, h.theta)
+    change = ca.Function("change", [part, state, given], [width * length * field], {"cse": True})
 
     def slope(part: float, value: ca.SX) -> ca.SX:
-        fraction = span[0] + part * length
-        z = powers[:, 0]
-        for power in range(1, DEGREE + 1):
-            z = z * (2 * fraction - 1) + powers[:, power]
-        y = ca.vertcat(not_negative(value[: h.n]), value[h.n : -1])
-        return width * length * field(start + fraction * width, y, z, h.theta)
+        return change(part, value, given)
 
     first = slope(0, state)
     row: list[ca.SX] = []
@@ -94,5 +93,4 @@ def _step(h: Hamiltonian) -> Kernel:
     # The difference measures the order-six result; the one returned is a good deal better.
     off = ca.fabs(row[-1] - row[-2]) / (1 + ca.fabs(row[-1])) / 10
     error = ca.vertcat(ca.sum1(off[: h.n]) + off[-1], ca.sum1(off[h.n : -1]))
-    piece = ca.vertcat(start, width, ca.vec(powers))
     return Kernel([state, span, piece, signed, h.theta], [row[-1], error])

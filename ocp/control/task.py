@@ -12,6 +12,7 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.model import Bounds
 from ocp.core.problem import Problem
+from ocp.core.roots import spread
 from ocp.core.system import Numbers, System
 
 # An endless plan is first sought up to this many times 1/discount.
@@ -86,13 +87,16 @@ class Task:
     @cached_property
     def generic_points(self) -> tuple[Array, Array, Array]:
         """Points (t, y, z) in general position, for telling what vanishes identically."""
-        random = np.random.default_rng(0).uniform
         low, high = self.box
+        t, x_part, costate, u_part, multiplier = np.split(
+            spread(6, 1 + 2 * self.n + self.m + self.k),
+            np.cumsum([1, self.n, self.n, self.m]),
+            axis=1,
+        )
         x = np.clip(np.where(self.x0 != 0, self.x0, 1.0), self.x_min, self.x_max)
-        y = np.hstack([x * random(0.7, 1.3, (6, self.n)), random(0.5, 1.5, (6, self.n))])
-        u = low + (high - low) * random(0.1, 0.9, (6, self.m))
-        t = random(0, min(self.latest, 10), (6, 1))
-        return t, y, np.hstack([u, random(0.5, 1.5, (6, self.k))])
+        y = np.hstack([x * (0.73 + 0.6 * x_part), 0.53 + costate])
+        u = low + (high - low) * (0.11 + 0.8 * u_part)
+        return t * min(self.latest, 10), y, np.hstack([u, 0.59 + multiplier])
 
     @cached_property
     def curved(self) -> tuple[bool, ...]:

@@ -54,7 +54,7 @@ class Track:
             ending = ending._replace(time=last.times[-1] - last.times[-2])
         start = Extremal(self.layout, self._predict(place))
         extremal = polish(
-            task, newton(task, start, ending, iterations=10, enough=2e-5), ending, slack=10
+            task, newton(task, start, ending, iterations=10, enough=1e-4), ending, slack=10
         )
         sound = extremal.converged and np.diff(extremal.times).min() > -1e-10
         if not (sound and (exact := Exact(task, extremal)).certificate.passed):

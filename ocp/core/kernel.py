@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+_EMPTY = ca.SX(0, 1)
 
 
 class Kernel:
     """A compiled function of vectors, called on one point or on any batch of points.
 
-    Each argument has its vector along the last axis; leading axes broadcast. Each output has
+    Each argument has its vector along the last axis; the leading axes of arrays broadcast. Each output has
     the batch's shape followed by its own: a column is `(n,)`, and an output marked with
     `matrix` is `(rows, columns)`.
     """
@@ -30,8 +31,10 @@ class Kernel:
         self._buffers: dict[tuple[int, int], Any] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        leading = {np.shape(argument)[:-1] for argument in arguments} - {()}
-        batch = leading.pop() if len(leading) == 1 else np.broadcast_shapes(*leading)
+        leading = {
+            argument.shape[:-1] for argument in arguments if getattr(argument, "ndim", 0) > 1
+        }
+        batch = np.broadcast_shapes(*leading) if len(leading) > 1 else next(iter(leading), ())
         packed = np.empty((*batch, self._width[0]))
         for argument, where in zip(arguments, self._inputs, strict=True):
             packed[..., where] = argument
@@ -67,7 +70,7 @@ def jacobian(of: ca.SX, by: ca.SX) -> matrix:
 
 def column(parts: Sequence[Any]) -> ca.SX:
     """`parts` stacked; an empty column if there are none."""
-    return ca.vertcat(ca.SX(0, 1), *parts)
+    return ca.vcat([_EMPTY, *parts])
 
 
 def split(vector: ca.SX) -> list[ca.SX]:

@@ -34,6 +34,10 @@ def golden_rule(flow: Flow, seeds: Sample) -> tuple[GoldenRule, ...]:
         free = free[rows]
         sound = _admissible(conditions, values, free)
         values, free = values[sound], free[sound]
+        unlike = distinct(
+            np.hstack([flow.fold(values[:, :n]), values[:, n : n + m] / conditions.effort, free])
+        )
+        values, free = values[unlike], free[unlike]
         invaded = np.array([_can_be_invaded(flow, v[:n], v[n : n + m]) for v in values], bool)
         # Of the controls that give one state, prefer those that hold it, and then the bounds.
         order = np.lexsort((free.sum(axis=1), invaded))
@@ -78,11 +82,11 @@ def _starts(conditions: Conditions, seeds: Sample) -> tuple[Array, Array]:
         if active.sum() <= np.isnan(held).sum()
     )
     chosen = list(islice(cases, _MOST_CASES))
-    values, free = [], []
+    values, free, chart = [], [], control_chart(flow, numbers.u_max)
     for face, held, active in chosen:
         count = max(4, min(24 if face.all() else 8, 1500 // len(chosen)))
         x = flow.unfold(scattered(count, n))[0]
-        u = control_chart(flow, numbers.u_max)(4 * spread(count, m) - 3)[0]
+        u = chart(4 * spread(count, m) - 3)[0]
         if face.all() and len(seeds.x):
             picks = (spread(count * 3 // 4, 1)[:, 0] * len(seeds.x)).astype(int)
             x[: len(picks)], u[: len(picks)] = seeds.x[picks], seeds.u[picks]
