@@ -1,43 +1,37 @@
 """Numbers as people and spreadsheets write them."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.d.",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "..",
-    "?",
-    "#n/a",
-    "<na>",
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "nd", "n.d.", "missing"),
+    *("-", "--", "–", "—", ".", "..", "...", "?"),
 }
+_PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _SHAPE = re.compile(r"([-+]?)([\d.,]*\d[\d.,]*)([eE][-+]?\d+)?")
 _OTHER = {".": ",", ",": "."}
 
 
+@lru_cache(4096)
 def tidy(cell: str) -> str:
-    """`cell` without padding, a spreadsheet's text marks, or spaces and apostrophes in thousands."""
+    """`cell` without padding, a spreadsheet's text marks, or gaps between thousands."""
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip().strip("\u200b\ufeff")
     text = re.sub(r'^=?"(.*)"$|^\'(?=[-+\d])', lambda match: match[1] or "", text).strip()
     grouped = re.fullmatch(r"[-+]?\d{1,3}([ '’_]\d{3})+([.,]\d*)?", text)
     return re.sub("[ '’_]", "", text) if grouped else text
 
 
-def is_missing(cell: str) -> bool:
-    return tidy(cell).lower() in MISSING
+def is_missing(cell: str | float) -> bool:
+    return tidy(cell).lower() in _MISSING if isinstance(cell, str) else math.isnan(cell)
+
+
+def is_number(cell: str | float) -> bool:
+    if not isinstance(cell, str):
+        return not math.isnan(cell)
+    return bool(_PLAIN.fullmatch(cell) or readings(cell))
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -60,6 +54,7 @@ def readings(cell: str) -> dict[str, float]:
     return found
 
 
-def marks_shown(cells: Iterable[str]) -> set[str]:
+def marks_shown(cells: Iterable[str | float]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
-    return {mark for cell in cells if len(found := readings(cell)) == 1 for mark in found}
+    found = (readings(cell) for cell in cells if isinstance(cell, str))
+    return {mark for marks in found if len(marks) == 1 for mark in marks}

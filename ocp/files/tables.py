@@ -6,8 +6,9 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,34 +16,60 @@ import numpy as np
 from ocp.core import limits
 from ocp.core.errors import InputError, unknown
 from ocp.core.kernel import Array
-from ocp.files.numerals import is_missing, marks_shown, readings, tidy
+from ocp.files.numerals import is_missing, is_number, marks_shown, readings, tidy
 from ocp.files.text import StrPath, read_bytes, read_text
 
+Cell = str | float
+
 _SPACES = " "
+# Between spaces, a cell is a quotation, or a word with any unit in brackets after it.
+_SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+(?: [(\[][^)\]]*[)\]])?')
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)\s*")
+_REMARK = re.compile(r"\s*(grand |sub)?(totals?|sum|mean|average|sources?|notes?)\b", re.IGNORECASE)
+_MOST_TITLE_ROWS = 100
 
 
 class Row(NamedTuple):
-    """`number` counts from 1, as an editor or a spreadsheet does. A workbook's cells may be floats."""
+    """`number` counts from 1, as an editor or a spreadsheet does. A file's cells are all text."""
 
     number: int
-    cells: list[Any]
+    cells: list[Cell]
+
+    @property
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if not isinstance(cell, str) or tidy(cell)]
+
+    @property
+    def numeric(self) -> int:
+        return sum(map(is_number, self.cells))
+
+    @property
+    def is_data(self) -> bool:
+        return 0 < sum(not is_missing(cell) for cell in self.cells) <= 2 * self.numeric
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A header and the rows under it. `notes` says what was skipped."""
+    """A header and the rows under it. `notes` says what was skipped.
+
+    A text file has a `separator`, and a workbook's sheet has a `title`.
+    """
 
     file: str
     header: list[str]
     rows: list[Row]
-    separator: str = ","
+    separator: str = ""
+    title: str = ""
     decimal: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
 
     def error(self, cause: str, column: int | None = None, row: Row | None = None) -> InputError:
         place = [f"row {row.number}"] if row else []
         place += [] if column is None else [f"column {self.header[column]!r}"]
         return InputError(cause, ", ".join(place), self.file)
+
+    def has(self, name: str) -> bool:
+        return folded(name) in map(folded, self.header)
 
     def find(self, name: str) -> int:
         """The column called `name`, in any letter case if that leaves no doubt."""
@@ -56,37 +83,44 @@ class Sheet:
 
     def numbers(self, column: int) -> Array:
         """A column, with NaN where it is blank or NA."""
-        texts = [[cell for cell in row.cells if isinstance(cell, str)] for row in self.rows]
-        own = marks_shown(
-            row.cells[column] for row in self.rows if isinstance(row.cells[column], str)
-        )
-        # The column's own cells decide the decimal mark, or else the rest of the table's.
-        marks = (
-            {self.decimal} if self.decimal else own or marks_shown(c for row in texts for c in row)
-        )
+        marks = self._marks([row.cells[column] for row in self.rows])
         return np.array([self._number(row, column, marks) for row in self.rows])
 
-    def _number(self, row: Row, column: int, marks: set[Any]) -> float:
+    @cached_property
+    def _marks_shown(self) -> set[str]:
+        return marks_shown(cell for row in self.rows for cell in row.cells)
+
+    def _marks(self, cells: list[Cell]) -> set[str]:
+        """A column's decimal mark: as given, as it shows, or as the rest of the table does."""
+        if self.decimal:
+            return {self.decimal}
+        if shown := marks_shown(cells) or self._marks_shown:
+            return shown
+        # 1.234 is a fraction, unless semicolons, or a 987 beside it, hint at thousands.
+        texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
+        doubtful = any(re.fullmatch(r"\d{3}|.*,.*", text) for text in texts)
+        return set() if doubtful or self.separator == ";" else {"."}
+
+    def _number(self, row: Row, column: int, marks: set[str]) -> float:
         cell = row.cells[column]
         if not isinstance(cell, str):
             return cell
         if is_missing(cell):
             return math.nan
         found = readings(cell)
-        if len(marks) == 1:
-            found = {mark: value for mark, value in found.items() if mark in marks}
-        elif not marks and "." in cell and self.separator != ";":
-            found.pop(",", None)
-        elif len(marks) > 1 and list(found) == [","]:
-            raise self.error(
-                f"{cell!r} has a decimal comma, but other cells have a point", column, row
-            )
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        if not found:
-            raise self.error(f"expected a number, found {cell!r}", column, row)
-        cause = f"{cell!r} could be {found['.']:g} or {found[',']:g}"
-        raise self.error(f"{cause}; give the decimal mark, as in --decimal ,", column, row)
+        values = {value for mark, value in found.items() if mark in marks or not marks}
+        if len(marks) > 1 and list(found) == [","]:
+            cause = f"{cell!r} has a decimal comma, but other cells have a point"
+        elif len(values) == 1:
+            return values.pop()
+        elif values:
+            cause = f"{cell!r} could be {found['.']:g} or {found[',']:g}"
+            cause += "; give the decimal mark with --decimal . or --decimal ,"
+        elif found:
+            cause = f"{cell!r} is no number when the decimal mark is {min(marks)!r}"
+        else:
+            cause = f"expected a number, found {cell!r}"
+        raise self.error(cause, column, row)
 
 
 def folded(name: str) -> str:
@@ -95,7 +129,7 @@ def folded(name: str) -> str:
 
 def words(name: str) -> list[str]:
     """The words of a column's name, in lower case."""
-    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)))
+    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
 def read_table(source: Any, expected: Collection[str] = (), decimal: str | None = None) -> Sheet:
@@ -105,165 +139,181 @@ def read_table(source: Any, expected: Collection[str] = (), decimal: str | None 
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"expected . or , but found {decimal!r}", "decimal")
-    known = {word for name in expected for word in words(name)}
     if hasattr(source, "keys"):
-        names = list(source.keys())
-        if len({len(source[name]) for name in names}) != 1:
-            raise InputError("expected columns of equal length", "table")
-        cells = zip(*(source[name] for name in names), strict=True)
-        rows = [Row(k, [_cell(value) for value in row]) for k, row in enumerate(cells, start=1)]
-        return Sheet("", [str(name) for name in names], rows, decimal=decimal)
-    start = read_bytes(source, limits.TABLE_BYTES)[:8]
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return replace(_from_columns(source), decimal=decimal)
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        found = type(source).__name__
+        raise InputError(f"expected a file, a DataFrame or a dict, found {found}", "table")
+    known = {word for name in expected for word in words(name)}
+    start = read_bytes(source, limits.TABLE_BYTES)[:4]
+    if start == b"\xd0\xcf\x11\xe0":
         raise InputError("this is an old .xls workbook; save it as .xlsx or CSV", file=str(source))
-    layouts = _worksheets(source) if start.startswith(b"PK") else _splittings(source)
-    sheets = [_sheet(str(source), rows, separator, known) for separator, rows in layouts]
-    if not any(sheets):
+    workbook = start == b"PK\x03\x04"
+    grids = _worksheets(source) if workbook else _splittings(source)
+    sheets = [sheet for grid in grids if (sheet := _headed(grid, known))]
+    if not sheets:
         cause = "no table was found: it needs a row of column names, and rows of numbers under it"
         raise InputError(cause, file=str(source))
-    if start.startswith(b"PK"):
-        sheets = _one_worksheet([sheet for sheet in sheets if sheet], known)  # type: ignore[assignment]
-    sheet = max(filter(None, sheets), key=_tidiness)
-    return _squared(sheet, decimal)
+    sheet = _one_worksheet(sheets, known) if workbook else max(sheets, key=_tidiness)
+    return replace(_squared(sheet), decimal=decimal)
 
 
-def _cell(value: Any) -> str | float:
-    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value)
+# Each source gives grids: sheets whose header is still somewhere among their rows.
 
 
-def _worksheets(path: StrPath) -> list[tuple[str, list[Row]]]:
+def _from_columns(table: Any) -> Sheet:
+    if getattr(getattr(table, "index", None), "name", None):
+        table = table.reset_index()  # A DataFrame that is indexed by year.
+    names = list(table.keys())
+    try:
+        rows = _rows(zip(*(table[name] for name in names), strict=True))
+    except (TypeError, ValueError):
+        raise InputError("expected columns of equal length", "table") from None
+    return Sheet("", [str(name) for name in names], rows)
+
+
+def _rows(table: Iterable[Iterable[Any]]) -> list[Row]:
+    def cell(value: Any) -> Cell:
+        if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+            return float(value)
+        return "" if value is None else str(value)
+
+    return [Row(k, list(map(cell, row))) for k, row in enumerate(table, start=1)]
+
+
+def _worksheets(path: StrPath) -> Iterator[Sheet]:
     import openpyxl
 
+    data = io.BytesIO(read_bytes(path, limits.TABLE_BYTES))
     try:
         with warnings.catch_warnings(action="ignore"):
-            data = io.BytesIO(read_bytes(path, limits.TABLE_BYTES))
-            book = openpyxl.load_workbook(data, read_only=True, data_only=True)
-            pages = [
-                (page.title, list(page.values)) for page in book if page.sheet_state == "visible"
-            ]
+            pages = openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
+            for page in pages:
+                page.reset_dimensions()  # Some programs declare a smaller range than they fill.
+            tables = {p.title: _rows(p.values) for p in pages if p.sheet_state == "visible"}
     except Exception as error:  # openpyxl lets whatever its parsers raise come through.
         cause = f"cannot read it as an .xlsx workbook ({error}); save it as .xlsx or CSV"
         raise InputError(cause, file=str(path)) from None
-    return [
-        (title, [Row(k, list(map(_cell, row))) for k, row in enumerate(rows, 1)])
-        for title, rows in pages
-    ]
+    return (Sheet(str(path), [], rows, title=title) for title, rows in tables.items())
 
 
-def _one_worksheet(sheets: list[Sheet], known: set[str]) -> list[Sheet]:
-    """The worksheet whose header is the expected one. Its title stands in `separator`."""
-    scores = [_familiarity(sheet.header, known) for sheet in sheets]
-    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
-    if len(best) > 1:
-        titles = " and ".join(repr(sheet.separator) for sheet in best)
-        raise best[0].error(f"the sheets {titles} both hold a table; save the one you mean alone")
-    return best
-
-
-def _splittings(path: StrPath) -> list[tuple[str, list[Row]]]:
+def _splittings(path: StrPath) -> Iterator[Sheet]:
     """The file split by each separator that it might use."""
     text = read_text(path, limits.TABLE_BYTES)
-    layouts = []
-    for separator in (s for s in "\t;,|" if s in text):
+    for separator in (mark for mark in "\t;,|" if mark in text):
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         try:
-            layouts.append((separator, [Row(reader.line_num, cells) for cells in reader]))
+            rows = [Row(reader.line_num, [*cells]) for cells in reader]
         except csv.Error:
             continue
-    split = (re.findall(r'"[^"]*"|[^ \t]+', line) for line in text.split("\n"))
-    return [*layouts, (_SPACES, [Row(k, cells) for k, cells in enumerate(split, start=1)])]
+        yield Sheet(str(path), [], rows, separator)
+    yield Sheet(str(path), [], _rows(map(_SPACED_CELL.findall, text.split("\n"))), _SPACES)
 
 
-def _numeric(cell: Any) -> bool:
-    return not math.isnan(cell) if isinstance(cell, float) else bool(readings(cell))
-
-
-def _filled(row: Row) -> list[Any]:
-    return [cell for cell in row.cells if not isinstance(cell, str) or tidy(cell)]
-
-
-def _familiarity(names: Sequence[Any], known: set[str]) -> int:
-    return sum(
-        isinstance(name, str) and len(name) < 60 and not known.isdisjoint(words(name))
-        for name in names
+def _headed(grid: Sheet, known: set[str]) -> Sheet | None:
+    """The table in `grid`, without its title, units, comments, totals and footnotes."""
+    rows = [row for row in grid.rows if row.filled]
+    plain = [row for row in rows if not _COMMENT.match(str(row.filled[0]))]
+    # NumPy and gnuplot put the header in a comment.
+    found = _header(plain, grid.separator, known) or _header(
+        [_uncommented(row) for row in rows], grid.separator, known
     )
-
-
-def _sheet(file: str, rows: list[Row], separator: str, known: set[str]) -> Sheet | None:
-    """The header is the likeliest row of names above the first row of numbers."""
-    rows = [
-        row
-        for row in rows
-        if (cells := _filled(row)) and not re.match(r"\s*#(?!N/A)", str(cells[0]))
-    ]
-
-    def is_data(row: Row) -> bool:
-        cells = [cell for cell in _filled(row) if not (isinstance(cell, str) and is_missing(cell))]
-        return 2 * sum(map(_numeric, cells)) >= len(cells) > 0
-
-    widest = max((len(_filled(row)) for row in rows if is_data(row)), default=0)
-    names = [
-        k
-        for k, row in enumerate(rows[:100])
-        if not any(map(_numeric, row.cells)) and any(map(is_data, rows[k + 1 : k + 4]))
-    ]
-    first = next((k for k in names if len(_header(rows[k], widest, separator)) >= widest - 1), None)
-    if first is None:
+    if not found:
         return None
-    data = next(k for k in range(first + 1, len(rows)) if is_data(rows[k]))
-    candidates = {k: _header(rows[k], widest, separator) for k in names if first <= k < data}
-    width = len(rows[data].cells)
-    top = max(
-        candidates,
-        key=lambda k: (
-            len(candidates[k]) in (width, width - 1),
-            _familiarity(candidates[k], known),
-            sum(map(bool, candidates[k])),
-        ),
+    top, header = found
+    below = [row for row in plain if row.number > top]
+    body = _body(below)
+    kept = {row.number for row in body}
+    notes = tuple(
+        f"Row {row.number} ({str(row.filled[0]).strip()[:30]}) was skipped."
+        for row in below
+        if row.number not in kept
     )
-    end = max(k for k, row in enumerate(rows) if any(map(_numeric, row.cells))) + 1
-    # Between the header and the first numbers there may be units, but also rows of NA.
-    body = [
-        row
-        for k, row in enumerate(rows[:end])
-        if k >= data or (k > top and any(map(_numeric, row.cells)))
-    ]
-    skipped = [row.number for row in rows[end:]]
-    notes = [f"The text from row {skipped[0]} on was skipped."] if skipped else []
-    return Sheet(file, candidates[top], body, separator, notes=notes)
+    return replace(grid, header=header, rows=body, notes=notes) if body else None
 
 
-def _header(row: Row, width: int, separator: str) -> list[str]:
-    names = [" ".join(tidy(cell).split()) for cell in row.cells]
+def _body(rows: list[Row]) -> list[Row]:
+    """From the first row with a number to the last, less any totals and remarks among them."""
+    own = [row for row in rows if not _REMARK.match(str(row.filled[0]))]
+    if not any(row.numeric for row in own):
+        own = rows  # "Total" is a label that every row carries.
+    counted = [k for k, row in enumerate(own) if row.numeric]
+    return own[counted[0] : counted[-1] + 1] if counted else []
+
+
+def _uncommented(row: Row) -> Row:
+    first, *rest = row.cells
+    if not (isinstance(first, str) and (comment := _COMMENT.match(first))):
+        return row
+    return Row(row.number, [*filter(None, [first[comment.end() :]]), *rest])
+
+
+def _header(rows: list[Row], separator: str, known: set[str]) -> tuple[int, list[str]] | None:
+    """The number and the cells of the likeliest row of names just above some rows of numbers."""
+    rows = rows[:_MOST_TITLE_ROWS]
+    candidates = []
+    for k, row in enumerate(rows):
+        data = None if row.numeric else next((r for r in rows[k + 1 : k + 4] if r.is_data), None)
+        if data:
+            names = _names(row, len(data.cells), separator)
+            count = sum(map(bool, names))
+            # R leaves its column of row numbers without a name.
+            covers = count >= max(1, len(data.filled) - 1)
+            merit = covers, _familiarity(names, known), -abs(len(names) - len(data.cells)), count
+            candidates.append((merit, row.number, names))
+        elif candidates and row.is_data and rows[k - 1].is_data:
+            break  # The table has begun.
+    best = max(candidates, key=lambda candidate: candidate[0], default=None)
+    return best and best[1:]
+
+
+def _names(row: Row, width: int, separator: str) -> list[str]:
+    names = [" ".join(tidy(str(cell)).split()) for cell in row.cells]
     # Headers over tabbed numbers are often lined up with spaces.
     spaced = " ".join(names).split()
     return spaced if separator == "\t" and len(names) < width == len(spaced) else names
 
 
-def _tidiness(sheet: Sheet) -> tuple[float, int]:
+def _familiarity(names: Sequence[str], known: set[str]) -> int:
+    return sum(len(name) < 60 and not known.isdisjoint(words(name)) for name in names)
+
+
+def _tidiness(sheet: Sheet) -> tuple[float, bool]:
     """A right separator leaves cells that are numbers, in rows as long as the header."""
-    cells = [cell for row in sheet.rows for cell in row.cells[: len(sheet.header)]]
-    fitting = sum(len(row.cells) == len(sheet.header) for row in sheet.rows)
-    return sum(map(_numeric, cells)) * (1 + fitting / len(sheet.rows)), sheet.separator != _SPACES
+    rows, width = sheet.rows[:1000], len(sheet.header)
+    numbers = sum(is_number(cell) for row in rows for cell in row.cells[:width])
+    fitting = sum(len(row.cells) == width for row in rows) / len(rows)
+    return numbers * (1 + fitting), sheet.separator != _SPACES
 
 
-def _squared(sheet: Sheet, decimal: str | None) -> Sheet:
+def _one_worksheet(sheets: list[Sheet], known: set[str]) -> Sheet:
+    """The worksheet whose header is the expected one."""
+    most = max(_familiarity(sheet.header, known) for sheet in sheets)
+    best, *rivals = (sheet for sheet in sheets if _familiarity(sheet.header, known) == most)
+    if rivals:
+        titles = " and ".join(repr(sheet.title) for sheet in (best, *rivals))
+        raise best.error(f"the sheets {titles} each hold a table; save the one you mean alone")
+    notes = (f"Only the sheet {best.title!r} was read.",) if len(sheets) > 1 else ()
+    return replace(best, notes=notes + best.notes)
+
+
+def _squared(sheet: Sheet) -> Sheet:
     """Every row as long as the header, or an error where the cells cannot be matched up."""
-    header, rows = list(sheet.header), []
-    labels = [tidy(str(row.cells[0])) for row in sheet.rows]
-    if all(len(row.cells) == len(header) + 1 for row in sheet.rows) and labels == [
-        str(k + 1) for k in range(len(labels))
-    ]:
-        header.insert(0, "")  # R writes row numbers without a name above them.
+    header = sheet.header
+    if all(
+        len(row.cells) == len(header) + 1 and tidy(str(row.cells[0])) == str(k)
+        for k, row in enumerate(sheet.rows, start=1)
+    ):
+        header = ["", *header]  # R's row numbers.
+    named = [i for i, name in enumerate(header) if name]
     for row in sheet.rows:
-        count = f"{len(_filled(row))} values under {sum(map(bool, header))} names"
-        beyond = max(i for i, name in enumerate(header) if name) + 1
-        if any(map(_numeric, row.cells[beyond:])) and len(sheet.separator) == 1:
+        if sheet.separator and any(map(is_number, row.cells[max(named, default=0) + 1 :])):
             mend = "; numbers with commas in them need quotes" if sheet.separator == "," else ""
-            raise sheet.error(count + mend, row=row)
-        if sheet.separator == _SPACES and len(row.cells) < len(header):
-            raise sheet.error(f"{count}; write NA for each missing one", row=row)
-        rows.append(Row(row.number, (row.cells + [""] * len(header))[: len(header)]))
-    return Sheet(sheet.file, header, rows, sheet.separator, decimal, sheet.notes)
+        elif sheet.separator == _SPACES and len(row.cells) < len(header):
+            mend = "; write NA for each missing one"
+        else:
+            continue
+        raise sheet.error(f"{len(row.filled)} values under {len(named)} names{mend}", row=row)
+    padding: list[Cell] = [""] * len(header)
+    rows = [Row(row.number, (row.cells + padding)[: len(header)]) for row in sheet.rows]
+    return replace(sheet, header=header, rows=rows)
