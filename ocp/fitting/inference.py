@@ -10,22 +10,47 @@ from scipy.special import stdtrit
 
 from ocp.core.kernel import Array
 from ocp.core.roots import distinct, spread
-from ocp.fitting.likelihood import Likelihood, Run
+from ocp.fitting.likelihood import LEAST_ERROR, Likelihood
+from ocp.fitting.runner import Run
 
-# (θ, its run) → a quantity, as a logarithm if it is positive, and its gradient.
-Quantity = Callable[[Array, Run], tuple[float, Array]]
+
+class Quantity(NamedTuple):
+    """`sloped` gives it at θ with its gradient: as a logarithm, or else in multiples of `unit`."""
+
+    sloped: Callable[[Array, Run], tuple[float, Array]]
+    logged: bool = True
+    unit: float = 1.0
+
+    def natural(self, coordinate: float) -> float:
+        return float(np.exp(coordinate) if self.logged else coordinate * self.unit)
+
+    def value(self, theta: Array, run: Run) -> float:
+        return self.natural(self.sloped(theta, run)[0])
+
+
+class Held(NamedTuple):
+    """A quantity that a spring of some `stiffness` pulls towards `target`."""
+
+    quantity: Quantity
+    target: float
+    stiffness: float
 
 
 class Optimum(NamedTuple):
     theta: Array
     deviance: float
+    converged: bool = True
 
 
 class End(NamedTuple):
-    """An end of an interval; None where the data set no limit on that side."""
+    """An end of an interval; None where the data set no limit on that side.
+
+    It is not `settled` if it was given up because a refit was slow. `best` is the best fit seen.
+    """
 
     value: float | None
     best: Optimum
+    settled: bool = True
 
 
 def limits(likelihood: Likelihood) -> Array:
@@ -39,19 +64,23 @@ def minimize(
     likelihood: Likelihood,
     start: Array,
     logs: Array | None = None,
-    held: tuple[Quantity, float, float] | None = None,
+    held: Held | None = None,
     patience: int = 200,
 ) -> Optimum:
-    """The nearest optimum. `held` is a quantity, the value to hold it at, and how stiffly."""
+    """The nearest optimum. `logs` stand in for the observations."""
+    if not likelihood.dimension:
+        return Optimum(start, likelihood.deviance(likelihood.residuals(start, logs)[0]))
 
     @lru_cache(1)
     def terms(point: bytes) -> tuple[Array, Array]:
         theta = np.frombuffer(point)
         residuals, slope, run = likelihood.residuals(theta, logs)
         if held:
-            value, gradient = held[0](theta, run)
-            residuals = np.r_[residuals, held[2] * np.nan_to_num(value - held[1], nan=1.0)]
-            slope = np.vstack([slope, held[2] * np.nan_to_num(gradient)])
+            value, gradient = held.quantity.sloped(theta, run)
+            if not np.isfinite(value + gradient.sum()):
+                value, gradient = held.target + 1, np.zeros_like(gradient)
+            residuals = np.append(residuals, held.stiffness * (value - held.target))
+            slope = np.vstack([slope, held.stiffness * gradient])
         return residuals, slope
 
     low, high = limits(likelihood)
@@ -65,13 +94,16 @@ def minimize(
         gtol=1e-14,
         max_nfev=patience,
     )
-    return Optimum(found.x, likelihood.deviance(found.fun[: len(likelihood.logs) + 1]))
+    deviance = likelihood.deviance(found.fun[: len(likelihood.logs) + 1])
+    return Optimum(found.x, deviance, found.success)
 
 
 def search(likelihood: Likelihood) -> list[Optimum]:
     """The distinct optima, best first, from the most promising of many scattered starts."""
     likely = np.array([item.likely for item in likelihood.design.unknowns]).reshape(-1, 2)
     low, high = likelihood.coordinates(likely.T)
+    if not likelihood.size:
+        return [minimize(likelihood, likelihood.completed(low))]
     shares = np.vstack([np.full(len(low), 0.5), spread(120 * len(low), len(low))])
     starts = np.array([likelihood.completed(low + share * (high - low)) for share in shares])
     order = np.argsort([likelihood.deviance(likelihood.residuals(start)[0]) for start in starts])
@@ -99,12 +131,14 @@ class _Mark(NamedTuple):
     optimum: Optimum
 
 
-def profile(likelihood: Likelihood, optima: list[Optimum], quantity: Quantity, side: int) -> End:
+def profile(
+    likelihood: Likelihood, optima: list[Optimum], quantity: Quantity, side: int, *, patient: bool
+) -> End:
     """Push `quantity` to one side, refitting all else, until the deviance crosses the threshold."""
     best, goal = optima[0], np.sqrt(threshold(likelihood))
 
     def mark(optimum: Optimum, target: float | None = None) -> _Mark:
-        value = quantity(optimum.theta, likelihood.run(optimum.theta))[0]
+        value = quantity.sloped(optimum.theta, likelihood.run(optimum.theta))[0]
         root = float(np.sqrt(max(optimum.deviance - optima[0].deviance, 0)))
         return _Mark(value if target is None else target, value, root, optimum)
 
@@ -118,8 +152,11 @@ def profile(likelihood: Likelihood, optima: list[Optimum], quantity: Quantity, s
             share = (goal - near.root) / (far.root - near.root)
             share = 0.5 if turn % 4 == 3 and not 0.1 < share < 0.9 else share
             target = near.target + share * (far.target - near.target)
-        held = quantity, target, stiffness
-        trial = mark(minimize(likelihood, near.optimum.theta, held=held, patience=60), target)
+        held = Held(quantity, target, stiffness)
+        refit = minimize(likelihood, near.optimum.theta, held=held, patience=300 if patient else 50)
+        if not (refit.converged or patient):
+            return End(None, best, settled=False)
+        trial = mark(refit, target)
         best = min(best, trial.optimum, key=lambda optimum: optimum.deviance)
         inside = trial.root < goal
         if not np.isfinite(trial.value) or (inside and _escapes(likelihood, trial.optimum.theta)):
@@ -137,7 +174,8 @@ def profile(likelihood: Likelihood, optima: list[Optimum], quantity: Quantity, s
 def _standard_error(likelihood: Likelihood, at: Optimum, quantity: Quantity) -> tuple[float, float]:
     """The quantity's, by linearisation and at most 0.3; and that of one observation."""
     residuals, slope, run = likelihood.residuals(at.theta)
-    gradient, noise = quantity(at.theta, run)[1], np.sqrt(np.mean(residuals**2)) + 1e-8
+    gradient, noise = quantity.sloped(at.theta, run)[1], np.sqrt(np.mean(residuals**2))
+    noise = max(noise, LEAST_ERROR)
     information = slope.T @ slope / noise**2 + 1e-9 * np.eye(len(gradient))
     error = np.sqrt(gradient @ np.linalg.lstsq(information, np.nan_to_num(gradient), rcond=0)[0])
     return float(np.clip(np.nan_to_num(error, nan=0.3), 1e-9, 0.3)), noise
@@ -145,7 +183,7 @@ def _standard_error(likelihood: Likelihood, at: Optimum, quantity: Quantity) -> 
 
 def _escapes(likelihood: Likelihood, theta: Array) -> bool:
     """Whether the search's own limits, and not the data, are what now holds the fit."""
-    closed = np.array([item.closed for item in likelihood.design.unknowns]).reshape(-1, 2).T
+    closed = np.array([item.closed for item in likelihood.design.unknowns], bool).reshape(-1, 2).T
     gaps = np.abs(limits(likelihood) - theta)[:, : likelihood.size]
     return bool(np.any((gaps < 0.02) & ~closed))
 
@@ -153,17 +191,14 @@ def _escapes(likelihood: Likelihood, theta: Array) -> bool:
 def resample(likelihood: Likelihood, best: Optimum, draws: int, seed: int) -> Array:
     """θ refitted to records made from the best fit and its own errors, drawn with replacement."""
     random, size = np.random.default_rng(seed), len(likelihood.logs)
-    errors = likelihood.errors(best.theta, likelihood.run(best.theta))
+    errors = likelihood.errors(best.theta)
     # Fitted errors are smaller than the true ones, by the share of freedom that the fit used.
     inflated = errors * np.sqrt(size / (size - likelihood.dimension))
-    members = [np.flatnonzero(likelihood.group == group) for group in likelihood.group]
     found = []
     for _ in range(draws):
-        picks = [
-            own[int(share * len(own))]
-            for own, share in zip(members, random.random(size), strict=True)
-        ]
-        found.append(
-            minimize(likelihood, best.theta, likelihood.logs - errors + inflated[picks]).theta
-        )
+        logs = likelihood.logs - errors
+        for group, count in enumerate(likelihood.counts):
+            own = likelihood.group == group
+            logs[own] += random.choice(inflated[own], count)
+        found.append(minimize(likelihood, best.theta, logs).theta)
     return np.array(found).reshape(draws, len(best.theta))

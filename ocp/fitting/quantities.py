@@ -6,81 +6,73 @@ import numpy as np
 
 from ocp.core.kernel import Array
 from ocp.fitting.inference import Quantity
-from ocp.fitting.likelihood import Likelihood, Run
+from ocp.fitting.likelihood import Likelihood
+from ocp.fitting.runner import Run
+
+Sloped = tuple[float, Array]
 
 
-def catchability_names(likelihood: Likelihood) -> list[str]:
-    columns = [item.series.name for item in likelihood.design.observed if item.relative]
-    alone = len(columns) == 1 and likelihood.design.capacity
-    return ["q"] if alone else [f"q.{name}" for name in columns]
-
-
-def quantities(likelihood: Likelihood) -> dict[str, tuple[Quantity, bool]]:
-    """By name: the quantity, and whether it is a logarithm."""
-    design, eye = likelihood.design, np.eye(likelihood.dimension)
-    names = [*(item.name for item in design.unknowns), *catchability_names(likelihood)]
-    logged = [*likelihood.logged.tolist(), *[True] * (likelihood.dimension - likelihood.size)]
-    found: dict[str, tuple[Quantity, bool]] = {
-        name: (partial(_entry, eye[i]), logged[i]) for i, name in enumerate(names)
-    }
-    if design.capacity:
-        derived = {
-            "msy": _msy,
-            "stock_at_msy": _stock_at_msy,
-            "stock": _stock,
-            "depletion": _depletion,
+def quantities(likelihood: Likelihood) -> dict[str, Quantity]:
+    """Each entry of θ and, for a production model, its reference points and present state."""
+    design = likelihood.design
+    alone = design.growth and len(design.indices) == 1
+    names = [*design.names, *("q" if alone else f"q.{series.name}" for series in design.indices)]
+    axes = zip(names, np.eye(len(names)), likelihood.logged, likelihood.units, strict=True)
+    found = {name: Quantity(partial(_entry, axis), *scale) for name, axis, *scale in axes}
+    if design.growth:
+        stock = _Stock(likelihood, design.growth.capacity)
+        found |= {
+            "msy": Quantity(stock.msy),
+            "stock_at_msy": Quantity(stock.at_msy),
+            "stock": Quantity(stock.today),
+            "depletion": Quantity(stock.depletion),
         }
-        found |= {name: (partial(function, likelihood), True) for name, function in derived.items()}
     return found
 
 
-def _entry(unit: Array, theta: Array, _: Run) -> tuple[float, Array]:
-    return float(unit @ theta), unit
+def _entry(axis: Array, theta: Array, _: Run) -> Sloped:
+    return float(axis @ theta), axis
 
 
-def _logarithm(likelihood: Likelihood, value: float, gradient: Array) -> tuple[float, Array]:
-    return float(np.log(value)), np.r_[
-        gradient / value, np.zeros(likelihood.dimension - likelihood.size)
-    ]
+class _Stock:
+    """The logarithms of a production model's derived quantities."""
 
+    def __init__(self, likelihood: Likelihood, capacity: str) -> None:
+        design, self._likelihood = likelihood.design, likelihood
+        self._axis = np.zeros(likelihood.dimension)
+        self._axis[: likelihood.size] = [name == capacity for name in design.names]
+        self._fixed = np.log(design.fixed.get(capacity, 1.0))
 
-def _capacity(likelihood: Likelihood, theta: Array) -> tuple[float, Array]:
-    design = likelihood.design
-    unit = np.array([item.name == design.capacity for item in design.unknowns]) * 1.0
-    value = (
-        np.exp(unit @ theta[: likelihood.size])
-        if unit.any()
-        else design.problem.settings[str(design.capacity)]
-    )
-    return _logarithm(likelihood, value, value * unit)
+    def msy(self, theta: Array, _: Run) -> Sloped:
+        _x, terms, slopes = self._peak(theta)
+        return self._logarithm(terms[0], slopes[0, 1:])
 
+    def at_msy(self, theta: Array, _: Run) -> Sloped:
+        x, _terms, slopes = self._peak(theta)
+        return self._logarithm(x, -slopes[1, 1:] / slopes[1, 0])
 
-def _peak(likelihood: Likelihood, theta: Array) -> tuple[float, Array, Array]:
-    """The stock at which growth peaks, with `Likelihood.growth` there."""
-    x = 0.6 * np.exp(_capacity(likelihood, theta)[0])
-    for _ in range(50):
-        terms, slopes = likelihood.growth([x], theta[: likelihood.size])
-        step = np.clip(-terms[1] / slopes[1, 0] / x, -0.3, 0.15)
-        x *= 1 + step
-        if not abs(step) > 1e-9:
-            break
-    return x, terms, slopes
+    def today(self, _: Array, run: Run) -> Sloped:
+        return self._logarithm(run.x[-1, 0], run.end_slope[0])
 
+    def depletion(self, theta: Array, run: Run) -> Sloped:
+        stock, gradient = self.today(theta, run)
+        return stock - self._capacity(theta), gradient - self._axis
 
-def _msy(likelihood: Likelihood, theta: Array, _: Run) -> tuple[float, Array]:
-    terms, slopes = _peak(likelihood, theta)[1:]
-    return _logarithm(likelihood, terms[0], slopes[0, 1:])
+    def _capacity(self, theta: Array) -> float:
+        return float(self._fixed + self._axis @ theta)
 
+    def _peak(self, theta: Array) -> tuple[float, Array, Array]:
+        """The stock at which growth peaks, by Newton's method, with the growth curve there."""
+        x, likelihood = 0.5 * np.exp(self._capacity(theta)), self._likelihood
+        for _ in range(50):
+            terms, slopes = likelihood.run.growth_curve([x], theta[: likelihood.size])
+            step = np.clip(-terms[1] / slopes[1, 0] / x, -0.3, 0.15)
+            if not abs(step) > 1e-10:
+                break
+            x *= 1 + step
+        return x, terms, slopes
 
-def _stock_at_msy(likelihood: Likelihood, theta: Array, _: Run) -> tuple[float, Array]:
-    x, __, slopes = _peak(likelihood, theta)
-    return _logarithm(likelihood, x, -slopes[1, 1:] / slopes[1, 0])
-
-
-def _stock(likelihood: Likelihood, _: Array, run: Run) -> tuple[float, Array]:
-    return _logarithm(likelihood, run.x[-1, 0], run.end_slope[0])
-
-
-def _depletion(likelihood: Likelihood, theta: Array, run: Run) -> tuple[float, Array]:
-    stock, capacity = _stock(likelihood, theta, run), _capacity(likelihood, theta)
-    return stock[0] - capacity[0], stock[1] - capacity[1]
+    def _logarithm(self, value: float, gradient: Array) -> Sloped:
+        padded = np.zeros_like(self._axis)
+        padded[: len(gradient)] = gradient / value
+        return float(np.log(value)), padded

@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -12,7 +13,10 @@ from ocp.core.errors import InputError
 from ocp.core.kernel import Array
 from ocp.core.named import Named, number
 from ocp.core.problem import Problem
+from ocp.files.documents import write_csv
 from ocp.files.result import Result, rows_of
+from ocp.files.text import StrPath
+from ocp.files.writer import to_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +52,7 @@ class Fit(Result):
         The parameters and, for a production model, `msy`, `stock_at_msy`, and the `stock` and
         `depletion` at the end of the record.
     columns
-        The columns that were used, by role.
+        The columns that were used, by role, and those left `unused`.
     t, states, catches, series
         The fitted stocks at the start of each interval and the end of the last; the catch in
         each interval; and each observed column with its fit.
@@ -56,8 +60,13 @@ class Fit(Result):
         For each year, the stock and the fishing mortality relative to those at MSY.
     draws
         Bootstrap draws of the settings of `scenario()`, which `study` takes as `cases`.
+    effort_unit
+        What a unit of effort is in a production model's `scenario()`.
+
+    An unidentified fit has no `states`, `kobe` or `draws`, and no estimate has a `value`.
     """
 
+    title: str
     status: Literal["fitted", "unidentified"]
     unidentified: tuple[str, ...]
     reason: str
@@ -71,33 +80,60 @@ class Fit(Result):
     kobe: Named[Array]
     log_likelihood: float
     draws: Named[Array]
+    effort_unit: str
     notes: tuple[str, ...]
-    _today: Problem
+    _today: Problem | None
 
     def scenario(
         self, price: float | None = None, cost: float | None = None, discount: float | None = None
     ) -> Problem:
         """The fitted model, starting from the stock at the end of the record.
 
-        For a production model, `price` is per unit of catch (1 by default) and `cost` per unit of
-        effort (0), effort being catch divided by the index that runs latest. The plan is
-        endless, or 50 years long if `discount` (0.05) is zero.
+        For a production model, `price` is per unit of catch (1 by default) and `cost` per
+        `effort_unit` (0). The plan is endless, or 50 years long if `discount` (0.05) is zero.
         """
-        if self.status != "fitted":
+        if self._today is None:
             raise InputError(f"the fit is unidentified: {self.reason}")
-        given = {"price": price, "cost": cost, "discount": discount}
-        for name, value in given.items():
-            if value is not None and number(value, name) < 0:
-                raise InputError("cannot be negative", name)
-        if not self.kobe and (price, cost) != (None, None):
-            raise InputError("applies to production models; a scenario has its own prices", "price")
-        changes = {"p": price, "c": cost, "discount": discount}
-        problem = self._today.replace({k: v for k, v in changes.items() if v is not None})
-        return (
-            problem.replace(horizon=50)
-            if problem.horizon == math.inf and not problem.discount
-            else problem
-        )
+        changes = {}
+        given = ("price", "p", price), ("cost", "c", cost), ("discount", "discount", discount)
+        for key, setting, value in given:
+            if value is None:
+                continue
+            if key != "discount" and not self.effort_unit:
+                raise InputError("applies to production models; a scenario has its own", key)
+            if number(value, key) < 0:
+                raise InputError("cannot be negative", key)
+            changes[setting] = value
+        problem = self._today.replace(changes)
+        unbounded = self.effort_unit and problem.horizon == math.inf and not problem.discount
+        return problem.replace(horizon=50) if unbounded else problem
+
+    def scenario_text(
+        self, price: float | None = None, cost: float | None = None, discount: float | None = None
+    ) -> str:
+        """`scenario` as a commented scenario file."""
+        problem = self.scenario(price, cost, discount)
+        remarks = [
+            "Written by ocp fit, which replaces it on the next run: edit a copy.",
+            f"Time 0 is {show(self.t[-1])}, the end of the record, with the stocks as fitted.",
+        ]
+        if self.effort_unit:
+            remarks.append(
+                "Stock and catch are in the units of the table's catches, and time is in years. "
+                f"A unit of effort is {self.effort_unit}. "
+                "The price p is per unit of catch, and the cost c per unit of effort. Effort may "
+                "reach twice the most on record, or twice that at MSY if that is more."
+            )
+        if self.effort_unit and None in (price, cost):
+            remarks.append("Without --price and --cost, p is 1 and c is 0: put in your own.")
+        lines = [line for text in (*remarks, *self.notes) for line in textwrap.wrap(show(text), 96)]
+        return "".join(f"# {line}\n" for line in lines) + "\n" + to_text(problem, commented=True)
+
+    def save_draws(self, path: StrPath) -> None:
+        """Write `draws` as a CSV table of cases."""
+        if not self.draws:
+            raise InputError("this fit has no draws", "bootstrap")
+        write_csv(path, list(self.draws), zip(*self.draws.values(), strict=True))
 
     def plot(self) -> "Figure":
         """The fit, its residuals and the Kobe plot."""
@@ -105,32 +141,24 @@ class Fit(Result):
 
         return plot_fit(self)
 
-    @property
-    def title(self) -> str:
-        return self._today.title
-
     def outline(self) -> Iterator[Block]:
         yield self.title
-        yield "Columns used: " + "; ".join(
-            f"{role}: {', '.join(names)}" for role, names in self.columns.items()
-        )
+        roles = {role: ", ".join(names) for role, names in self.columns.items()}
+        unused = roles.pop("unused", "")
+        yield "Columns used: " + "; ".join(f"{role}: {names}" for role, names in roles.items())
+        yield unused and f"Not used: {unused}"
         yield Alert(f"unidentified: {self.reason}") if self.reason else "fitted"
         yield from map(Alert, self.notes)
-        rows = [
-            (name, *(show(end, 5) for end in interval)) for name, interval in self.estimates.items()
-        ]
-        rows += [(name, show(value, 5), "fixed", "") for name, value in self.fixed.items()]
-        yield Table(
-            "Estimates, with 95% profile-likelihood intervals",
-            ("", "value", "lower", "upper"),
-            rows,
-        )
+        rows = [(name, *map(_rounded, interval)) for name, interval in self.estimates.items()]
+        rows += [(name, _rounded(value), "fixed", "") for name, value in self.fixed.items()]
+        header = ("", "value", "lower", "upper")
+        yield Table("Estimates, with 95% profile-likelihood intervals", header, rows)
         errors = {name: match.sigma for name, match in self.series.items()}
         yield f"Observation error, on a log scale: {show(errors, 3)}"
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "_today"}
-        return {"kind": "fit", "title": self.title, **own}
+        return {"kind": "fit", **own}
 
     def records(self) -> Iterable[dict[str, Any]]:
         def padded(t: Array, values: Array) -> Array:
@@ -148,3 +176,7 @@ class Fit(Result):
                 for part in ("observed", "fitted")
             }
         return rows_of(columns)
+
+
+def _rounded(value: float | None) -> float | None:
+    return value and float(f"{value:.5g}")

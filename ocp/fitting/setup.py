@@ -1,206 +1,243 @@
 """From a user's request and tables to a `Design`."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ocp.core.display import show
-from ocp.core.errors import InputError
+from ocp.core.errors import InputError, unknown
 from ocp.core.expression import Expression
 from ocp.core.kernel import Array
 from ocp.core.model import entries_for
 from ocp.core.named import number
 from ocp.core.problem import Problem
-from ocp.files.library import bundled_model, model_names
-from ocp.fitting.design import (
+from ocp.files.library import bundled_model, bundled_scenarios, model_names
+from ocp.files.scenario import load
+from ocp.files.text import StrPath
+from ocp.fitting.design import Design, Observed
+from ocp.fitting.record import Record, Series, require_every_year
+from ocp.fitting.unknowns import (
     DEPLETION,
-    Design,
-    Observed,
+    INITIAL_DEPLETION,
+    Growth,
     Unknown,
-    production_unknowns,
-    restricted,
+    bounded,
     scenario_unknowns,
 )
-from ocp.fitting.record import Series, Tables, require_every_year
 
 
 @dataclass(frozen=True)
-class Request:
-    """The arguments of `fit` that say what to fit."""
+class Columns:
+    """The arguments of `fit` that say which column is what."""
 
-    model: str | Problem
     year: str | None
     catch: str | Mapping[str, str] | None
-    index: str | Sequence[str] | Mapping[str, str] | None
+    index: str | Sequence[str] | Mapping[str, str | None] | None
     observe: Mapping[str, str] | None
     inputs: Mapping[str, str] | None
-    estimate: Sequence[str] | None
-    fix: Mapping[str, float] | None
-    bounds: Mapping[str, tuple[float, float]] | None
-    depletion: float | str | None
     decimal: str | None
 
 
 @dataclass(frozen=True)
-class Setup:
+class Parameters:
+    """The arguments of `fit` that say what to estimate."""
+
+    estimate: Sequence[str] | None
+    fix: Mapping[str, float] | None
+    bounds: Mapping[str, tuple[float, float]] | None
+    depletion: float | str | None
+
+
+class Setup(NamedTuple):
     design: Design
-    fixed: dict[str, float]
     columns: dict[str, tuple[str, ...]]
     notes: list[str]
 
 
-def set_up(data: Any, request: Request) -> Setup:
-    production = not isinstance(request.model, Problem)
-    problem = request.model if isinstance(request.model, Problem) else _bundled(request.model)
-    model = problem.model
-    harvested = next(iter(model.catch or model.states))
-    catch_columns = (
-        {harvested: request.catch} if isinstance(request.catch, str) else request.catch or {}
-    )
-    listed = [request.index] if isinstance(request.index, str) else request.index or []
-    index = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, harvested)
-    absolute, driving = dict(request.observe or {}), dict(request.inputs or {})
-    tables = Tables(
-        data,
-        request.year,
-        [*catch_columns.values(), *index, *absolute, *driving.values()],
-        request.decimal,
-    )
+class _Chosen(NamedTuple):
+    """The columns of a record: catches by state, inputs by control, and observations."""
 
-    catches = {
-        x: tables.named(name)
-        for x, name, _ in entries_for("state", model.states, catch_columns, "catch")
-    }
-    catches = catches or ({harvested: tables.catch()} if production else {})
-    inputs = {
-        u: tables.named(name)
-        for u, name, _ in entries_for("control", model.controls, driving, "inputs")
-    }
-    measured = [
-        (tables.named(name), formula, relative)
-        for group, relative in ((index, True), (absolute, False))
-        for name, formula in group.items()
-    ]
-    if production and not measured:
-        measured = [(series, harvested, True) for series in tables.indices(list(catches.values()))]
-    if not measured:
-        raise InputError("say which column measures what, such as survey=x", "observe")
+    record: Record
+    catches: dict[str, Series]
+    inputs: dict[str, Series]
+    observed: list[Observed]
 
-    notes = [note for sheet in tables.sheets for note in sheet.notes]
-    times = _times(
-        list(map(require_every_year, catches.values())),
-        [*inputs.values(), *(m[0] for m in measured)],
-    )
-    observed = []
-    for series, formula, relative in measured:
-        expression = Expression.of(formula, "observe").require(model.names, "observe")
-        if usable := _usable(series, times, notes):
-            observed.append(Observed(usable, expression, relative))
-    for name in {
-        o.series.name for o in observed if sum(p.series.name == o.series.name for p in observed) > 1
-    }:
-        raise InputError(f"two columns are called {name!r}; rename one", file=tables.files)
 
-    amounts = {x: series.values for x, series in catches.items()}
-    unknowns, growth, depletion = _unknowns(
-        problem, request, amounts.get(harvested) if production else None
-    )
-    free, fixed = restricted(unknowns, request.fix, request.bounds)
+def set_up(data: Any, model: StrPath | Problem, columns: Columns, parameters: Parameters) -> Setup:
+    problem, growth = _model(model)
+    record, catches, inputs, observed = _choose(data, problem, growth, columns)
+    times = _times(list(catches.values()), [*inputs.values(), *(item.series for item in observed)])
+    observed, notes = _usable(observed, times)
+    if growth:
+        unknowns, fixed = _production_parameters(growth, parameters, *catches.values())
+    else:
+        unknowns, fixed = _scenario_parameters(problem, parameters)
     design = Design(
         problem.replace({name: value for name, value in fixed.items() if name != DEPLETION}),
-        free,
+        growth,
+        bounded(unknowns, parameters.bounds, signed=not growth),
+        fixed,
         times,
-        amounts,
-        {name: _held(series, times) for name, series in inputs.items()},
+        {x: series.values for x, series in catches.items()},
+        {u: _held(series, times) for u, series in inputs.items()},
         tuple(observed),
-        depletion=fixed.get(DEPLETION, depletion),
-        **growth,
     )
-    _require_enough(design, tables)
+    _require_enough(design, record.files)
     roles = {
-        "catch": catches.values(),
-        "index": [item.series for item in observed if item.relative],
+        "catch": list(catches.values()),
+        "index": design.indices,
         "observed": [item.series for item in observed if not item.relative],
-        "inputs": inputs.values(),
+        "inputs": list(inputs.values()),
     }
-    return Setup(
-        design,
-        fixed | ({DEPLETION: depletion} if depletion != 1 else {}),
-        tables.describe(roles),
-        notes,
-    )
+    return Setup(design, record.describe(roles), record.notes + notes)
 
 
-def _bundled(name: object) -> Problem:
-    """A bundled model, by its name or the end of it: `schaefer` is `gordon_schaefer`."""
+def production_model(name: object) -> Problem | None:
+    """The bundled model of one stock whose name ends so: `schaefer` is `gordon_schaefer`."""
     ending = "_" + str(name).lower().replace("-", "_")
-    return Problem(
-        bundled_model(next((full for full in model_names() if full.endswith(ending)), name))
-    )
+    named = (Problem(bundled_model(full)) for full in model_names() if f"_{full}".endswith(ending))
+    return next(filter(Growth.of, named), None)
 
 
-def _unknowns(
-    problem: Problem, request: Request, catches: Array | None
-) -> tuple[list[Unknown], dict[str, Any], float]:
-    if catches is None:
-        if request.depletion is not None:
-            raise InputError(
-                "applies to production models; estimate x.initial instead", "depletion"
-            )
-        if not request.estimate:
-            raise InputError("say which of the scenario's parameters to fit", "estimate")
-        names = [request.estimate] if isinstance(request.estimate, str) else request.estimate
-        return scenario_unknowns(problem, [*names, *(request.fix or ())]), {}, 1.0
-    if request.estimate:
-        raise InputError(
-            "a production model fits all its parameters; fix those you know", "estimate"
-        )
-    if not catches.any():
-        raise InputError("every catch is zero, so the stock's size cannot be told", "catch")
-    unknowns, roles = production_unknowns(problem, catches)
-    if request.depletion == "estimate" or DEPLETION in {
-        *(request.fix or ()),
-        *(request.bounds or ()),
-    }:
-        return [*unknowns, Unknown(DEPLETION, 0.01, 1.5, (0.2, 1.0), (False, True))], roles, 1.0
-    depletion = 1.0 if request.depletion is None else number(request.depletion, "depletion")
-    if not 0 < depletion <= 2:
-        raise InputError(
-            "is the first year's stock as a share of the unfished one, such as 0.8", "depletion"
-        )
-    return unknowns, roles, depletion
+def _model(model: StrPath | Problem) -> tuple[Problem, Growth | None]:
+    if isinstance(model, Problem):
+        return model, None
+    if problem := production_model(model):
+        return problem, Growth.of(problem)
+    if not (str(model) in bundled_scenarios() or Path(model).suffix or Path(model).is_file()):
+        known = ["schaefer", "fox", "pella-tomlinson", *bundled_scenarios()]
+        raise InputError(unknown("model or scenario", model, dict.fromkeys(known)), "model")
+    return load(model), None
+
+
+def _choose(data: Any, problem: Problem, growth: Growth | None, columns: Columns) -> _Chosen:
+    """The columns that the user named. A production model also takes those with usual names."""
+    model = problem.model
+    if growth and columns.inputs:
+        raise InputError("applies to a scenario; catches drive a production model", "inputs")
+    catch = columns.catch or {}
+    if isinstance(catch, str):
+        catch = {_the_stock(problem, "catch", "STATE=COLUMN"): catch}
+    index = [columns.index] if isinstance(columns.index, str) else columns.index or []
+    formulas = index if isinstance(index, Mapping) else dict.fromkeys(index)
+    absolute, inputs = columns.observe or {}, columns.inputs or {}
+    named = [*catch.values(), *formulas, *absolute, *inputs.values()]
+    record = Record(data, columns.year, named, columns.decimal)
+
+    def by_name(kind: str, known: Any, names: Mapping[str, str], key: str) -> dict[str, Series]:
+        return {
+            name: record.named(title) for name, title, _ in entries_for(kind, known, names, key)
+        }
+
+    def observation(series: Series, formula: str | None, key: str) -> Observed:
+        formula = _the_stock(problem, key, "COLUMN=FORMULA") if formula is None else formula
+        expression = Expression.of(formula, key).require(model.names, key)
+        return Observed(series, expression, relative=key == "index")
+
+    catches = by_name("state", model.states, catch, "catch")
+    observed = [observation(record.named(c), formula, "index") for c, formula in formulas.items()]
+    observed += [
+        observation(record.named(c), formula, "observe") for c, formula in absolute.items()
+    ]
+    if growth:
+        (stock,) = model.states
+        catches = catches or {stock: record.catch()}
+        observed = observed or [
+            observation(series, stock, "index") for series in record.indices(catches[stock])
+        ]
+    if not observed:
+        cause = f"say which column measures what, such as survey={model.states[0]}"
+        raise InputError(cause, "observe")
+    for name, uses in Counter(item.series.name for item in observed).items():
+        if uses > 1:
+            raise InputError(f"{uses} observed columns are called {name!r}", file=record.files)
+    return _Chosen(record, catches, by_name("control", model.controls, inputs, "inputs"), observed)
+
+
+def _the_stock(problem: Problem, key: str, form: str) -> str:
+    """The state that a bare column's name refers to."""
+    stocks = tuple(problem.model.catch) or problem.model.states
+    if len(stocks) > 1:
+        raise InputError(f"say which of {', '.join(stocks)} it is, as {form}", key)
+    return stocks[0]
+
+
+def _production_parameters(
+    growth: Growth, parameters: Parameters, catch: Series
+) -> tuple[list[Unknown], dict[str, float]]:
+    if parameters.estimate:
+        cause = "a production model fits all its parameters; fix those you know"
+        raise InputError(cause, "estimate")
+    if not catch.values.any():
+        cause = "every catch is zero, so the stock's size cannot be told"
+        raise catch.sheet.error(cause, catch.column)
+    unknowns = growth.unknowns(float(catch.values.max()))
+    known = [*(item.name for item in unknowns), DEPLETION]
+    given = list(entries_for("parameter", known, parameters.fix, "fix"))
+    if parameters.depletion not in (None, "estimate"):
+        given.append((DEPLETION, parameters.depletion, "depletion"))
+    elif parameters.depletion or DEPLETION in (parameters.bounds or ()):
+        unknowns.append(INITIAL_DEPLETION)
+    fixed = {}
+    for name, value, key in given:
+        fixed[name] = number(value, key)
+        if name == DEPLETION and not 0 < value <= 2:
+            cause = "expected the first stock as a share of the unfished one, such as 0.8"
+            raise InputError(f"{cause}, found {value:g}", key)
+        if value <= 0:
+            raise InputError(f"must be positive, found {value:g}", key)
+    return [item for item in unknowns if item.name not in fixed], fixed
+
+
+def _scenario_parameters(
+    problem: Problem, parameters: Parameters
+) -> tuple[list[Unknown], dict[str, float]]:
+    if parameters.depletion is not None:
+        raise InputError("applies to production models; estimate x.initial instead", "depletion")
+    if not (names := parameters.estimate):
+        raise InputError("say which of the scenario's parameters to fit", "estimate")
+    known = [*problem.model.parameters, *(f"{x}.initial" for x in problem.model.states)]
+    given = entries_for("parameter", known, parameters.fix, "fix")
+    fixed = {name: number(value, key) for name, value, key in given}
+    unknowns = scenario_unknowns(problem, [names] if isinstance(names, str) else names)
+    return [item for item in unknowns if item.name not in fixed], fixed
 
 
 def _times(catches: list[Series], others: list[Series]) -> Array:
     """The years of the catches; without any, every time at which something is known."""
-    for series in catches[1:]:
+    for series in map(require_every_year, catches):
         if not np.array_equal(series.t, catches[0].t):
-            raise series.sheet.error(
-                f"it must cover the same years as {catches[0].name!r}", series.column
-            )
+            cause = f"it must cover the same years as {catches[0].name!r}"
+            raise series.sheet.error(cause, series.column)
     t = catches[0].t if catches else np.unique(np.concatenate([series.t for series in others]))
+    if not len(t):
+        raise others[0].sheet.error("it holds no numbers", others[0].column)
     # The last observation needs an interval too; without catches it has no length.
-    return np.r_[t, t[-1:] + bool(catches)]
+    return np.r_[t, t[-1] + bool(catches)]
 
 
-def _usable(series: Series, times: Array, notes: list[str]) -> Series | None:
-    series.require(series.values > 0, "an observation must be positive")
-    inside = (series.t >= times[0]) & (series.t <= times[-2])
-    for k in np.flatnonzero(
-        inside & (np.abs(times[:, None] - series.t).min(axis=0, initial=1) > 1e-9)
-    ):
-        raise series.error(f"{show(series.t[k])} is not one of the years of the catches", k)
-    if not inside.all():
-        years = ", ".join(map(show, series.t[~inside][:5])) + ", ..." * bool((~inside).sum() > 5)
-        notes.append(f"{series.name} was not used for {years}: there is no catch for then.")
-    if inside.sum() < 2:
-        notes.append(f"{series.name} was left out: it has fewer than two values.")
-        return None
-    return series._replace(
-        t=series.t[inside], values=series.values[inside], rows=series.rows[inside]
-    )
+def _usable(observed: list[Observed], times: Array) -> tuple[list[Observed], list[str]]:
+    """The observations that fall within `times`, and notes on those that do not."""
+    kept, notes = [], []
+    for item in observed:
+        series, mend = item.series, "; write NA if it is unknown"
+        series.require(series.values > 0, "an observation must be positive", mend)
+        inside = (series.t >= times[0]) & (series.t < times[-1]) | (series.t == times[-2])
+        between = np.abs(times[np.searchsorted(times[:-1], series.t - 1e-9)] - series.t) > 1e-9
+        for k in np.flatnonzero(inside & between).tolist():
+            raise series.error(f"{show(series.t[k])} is not one of the years of the catches", k)
+        if len(outside := series.t[~inside]):
+            years = ", ".join(map(show, outside[:5])) + (", ..." if len(outside) > 5 else "")
+            notes.append(f"{series.name} was not used for {years}: there is no catch for then.")
+        if inside.sum() > item.relative:
+            kept.append(item._replace(series=series.only(inside)))
+        else:
+            notes.append(f"{series.name} was left out: it has too few values.")
+    return kept, notes
 
 
 def _held(series: Series, times: Array) -> Array:
@@ -210,9 +247,9 @@ def _held(series: Series, times: Array) -> Array:
     return series.values[np.searchsorted(series.t, times[:-1], side="right") - 1]
 
 
-def _require_enough(design: Design, tables: Tables) -> None:
+def _require_enough(design: Design, files: str) -> None:
     points = sum(len(item.series.t) for item in design.observed)
-    needed = len(design.unknowns) + sum(1 + item.relative for item in design.observed) + 1
-    if points < needed or not design.observed:
-        cause = f"there are {points} observations, and this fit needs at least {max(needed, 3)}"
-        raise InputError(cause, file=tables.files)
+    needed = max(3, len(design.unknowns) + len(design.observed) + len(design.indices) + 1)
+    if points < needed:
+        cause = f"there are {points} observations, and this fit needs at least {needed}"
+        raise InputError(cause, file=files)

@@ -1,114 +1,142 @@
 """Whether a record determines a model, and what to be wary of if it does."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp.core.display import show
 from ocp.core.named import by_name
-from ocp.fitting.design import DEPLETION, NEARLY_ZERO, Design
+from ocp.fitting.design import Design
 from ocp.fitting.inference import Optimum, threshold
-from ocp.fitting.likelihood import Likelihood
+from ocp.fitting.likelihood import LEAST_ERROR, Likelihood
+from ocp.fitting.quantities import quantities
 from ocp.fitting.result import Interval, Match
+from ocp.fitting.unknowns import DEPLETION, NEARLY_ZERO
+
+# Two good fits disagree about a parameter when they put it this many times apart.
+_APART = 3.0
+_FAST = 1.5
+
+
+class Verdict(NamedTuple):
+    """The estimates that can be stood by, the parameters in doubt, and why."""
+
+    estimates: dict[str, Interval]
+    doubts: tuple[str, ...] = ()
+    reason: str = ""
+
+
+def failure(likelihood: Likelihood, best: Optimum) -> Verdict | None:
+    """The verdict where even the best fit is no run of the model through the record."""
+    design, run = likelihood.design, likelihood.run(best.theta)
+    if run.shortfall < 1e-3 and np.isfinite(likelihood.errors(best.theta, run)).all():
+        return None
+    failing = "supply the catches" if run.shortfall >= 1e-3 else "follow the record"
+    reason = f"no parameters in range let the model {failing}. "
+    reason += "Check the fixed values, the bounds and the units."
+    if not design.growth:
+        reason += " The search starts near the scenario's values: change them with --set."
+    blank = dict.fromkeys(quantities(likelihood), Interval(None, None, None))
+    return Verdict(blank, design.names, reason)
 
 
 def verdict(
     likelihood: Likelihood, optima: list[Optimum], estimates: dict[str, Interval]
-) -> tuple[dict[str, Interval], tuple[str, ...], str]:
-    """The estimates that can be stood by, the parameters in doubt, and why."""
-    design, best = likelihood.design, optima[0]
-    names, run = tuple(item.name for item in design.unknowns), likelihood.run(best.theta)
-    if not run.shortfall < 1e-3 or not np.isfinite(likelihood.errors(best.theta, run)).all():
-        reason = "no parameters in range let the model follow the record; check the bounds, units and start."
-        return dict.fromkeys(estimates, Interval(None, None, None)), names, reason
-
+) -> Verdict:
+    design = likelihood.design
     estimates = _with_zeros(design, estimates)
-    doubts = tuple(name for name in names if estimates[name].value is None)
-    cause = f"the data set no limit to {' and '.join(doubts)}"
-    if design.capacity and (rate := _rate(design)) and estimates[rate].value == 0:
-        doubts, cause = (
-            (rate,),
-            f"the best fit has no growth at all, so the data say nothing of {rate}",
-        )
-    for rival in (o for o in optima[1:] if o.deviance - best.deviance < threshold(likelihood)):
-        apart = np.flatnonzero(np.abs(rival.theta - best.theta)[: len(names)] > math.log(3))
-        if len(apart):
-            doubts = tuple(dict.fromkeys([*(names[i] for i in apart), *doubts]))
-            one, other = (
-                show(by_name(names, likelihood.natural(o.theta)[: len(names)]), 2)
-                for o in (best, rival)
-            )
-            cause = f"{' and '.join(doubts)} cannot be told, since ({one}) fits no better than ({other})"
-    if not doubts:
-        return estimates, (), ""
-    # The intervals still hold, but no single value deserves to be quoted.
-    unsure = {name: interval._replace(value=None) for name, interval in estimates.items()}
-    return unsure, doubts, f"{cause}. {_advice(design, doubts)}"
+    for doubts, cause in _doubts(likelihood, optima, estimates):
+        # The intervals still hold, but no single value deserves to be quoted.
+        unsure = {name: interval._replace(value=None) for name, interval in estimates.items()}
+        return Verdict(unsure, doubts, f"{cause}. {_advice(design, doubts)}")
+    return Verdict(estimates)
 
 
-def _rate(design: Design) -> str | None:
-    """The growth rate, if it is free to fall to zero."""
-    return next(
-        (
-            item.name
-            for item in design.unknowns
-            if item.name == design.rate and item.low == NEARLY_ZERO
-        ),
-        None,
-    )
+def _doubts(
+    likelihood: Likelihood, optima: list[Optimum], estimates: dict[str, Interval]
+) -> Iterator[tuple[tuple[str, ...], str]]:
+    """The parameters that the record leaves open, and how; the plainest reason first."""
+    design, best = likelihood.design, optima[0]
+    if unlimited := tuple(name for name in design.names if estimates[name].value is None):
+        # A rate that may be zero is as much to blame as the capacity that then has no limit.
+        rate = _vanishing_rate(design, estimates)
+        doubts = (rate, *unlimited) if rate and rate not in unlimited else unlimited
+        yield doubts, f"the data do not pin down {_listed(doubts)}"
+    if (rate := _vanishing_rate(design, estimates)) and estimates[rate].value == 0:
+        yield (rate,), f"the best fit has no growth at all, so the data say nothing of {rate}"
+
+    def point(optimum: Optimum) -> str:
+        return show(by_name(design.names, likelihood.natural(optimum.theta)[: likelihood.size]), 2)
+
+    for rival in optima[1:]:
+        gaps = zip(design.names, np.abs(rival.theta - best.theta), strict=False)
+        apart = tuple(name for name, gap in gaps if gap > math.log(_APART))
+        if apart and rival.deviance - best.deviance < threshold(likelihood):
+            rivalry = f"({point(rival)}) fits about as well as ({point(best)})"
+            yield apart, f"{_listed(apart)} cannot be told, since {rivalry}"
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _vanishing_rate(design: Design, estimates: Mapping[str, Interval]) -> str | None:
+    """The name of the growth rate, if the data allow it to be zero."""
+    rate = design.growth.rate if design.growth else ""
+    return rate if rate in estimates and estimates[rate].lower == 0 else None
 
 
 def _with_zeros(design: Design, estimates: dict[str, Interval]) -> dict[str, Interval]:
     """Where a rate or a shape has reached its stand-in for zero, say zero."""
     found = dict(estimates)
-    for name in (
-        item.name for item in design.unknowns if item.low == NEARLY_ZERO and item.closed[0]
-    ):
-        found[name] = Interval(
-            *(0.0 if end and end < 1.1 * NEARLY_ZERO else end for end in found[name])
-        )
-    if (rate := _rate(design)) and found[rate].lower == 0:
+    for name in (item.name for item in design.unknowns if item.may_vanish):
+        found[name] = Interval(*(0.0 if v and v < 1.1 * NEARLY_ZERO else v for v in found[name]))
+    if _vanishing_rate(design, found):
         found["msy"] = found["msy"]._replace(lower=0.0)
     return found
 
 
 def _advice(design: Design, doubts: tuple[str, ...]) -> str:
+    growth = design.growth
     # A shape or a starting depletion is the first thing to give up.
-    extras = [
-        name for name in doubts if design.capacity and name not in (design.rate, design.capacity)
-    ]
-    name = (extras or doubts)[0]
-    advice = (
-        f"Fix or bound {name} from other knowledge (--fix {name}=VALUE, --bounds {name}=LOW:HIGH)"
-    )
-    if (
-        design.capacity
-        and design.depletion == 1
-        and all(item.name != DEPLETION for item in design.unknowns)
-    ):
+    extras = [name for name in design.names if growth and name in (*growth.shapes, DEPLETION)]
+    name = next((name for name in extras if name in doubts), doubts[0])
+    advice = f"Fix or bound {name} from other knowledge"
+    advice += f" (--fix {name}=VALUE, --bounds {name}=LOW:HIGH)"
+    if not growth:
+        return f"{advice}, estimate fewer parameters, or observe more of the model."
+    if DEPLETION not in (*design.names, *design.fixed):
         advice += ", give --depletion if fishing began before the record"
     return f"{advice}, or add years in which the stock both falls and recovers."
 
 
 def cautions(
-    design: Design, estimates: Mapping[str, Interval], series: Mapping[str, Match]
-) -> list[str]:
-    notes = []
-    if (rate := _rate(design)) and estimates[rate].lower == 0:
-        notes.append(
-            f"The data do not rule out {rate} = 0, a stock that is only mined: MSY has no lower limit."
-        )
+    design: Design,
+    estimates: Mapping[str, Interval],
+    series: Mapping[str, Match],
+    resolved: bool,
+) -> Iterator[str]:
+    if not resolved:
+        yield "The model moves too fast between observations to be integrated accurately."
+    if rate := _vanishing_rate(design, estimates):
+        yield f"The data allow {rate} = 0, a stock that is only mined: MSY has no lower limit."
+    pace = estimates.get(design.growth.rate) if design.growth else None
+    if pace and (pace.value or 0) > _FAST:
+        yield f"A growth rate above {_FAST} a year is rare: the curve may be following noise."
     for item in design.unknowns:
-        value = estimates[item.name].value
-        if value and any(math.isclose(value, end, rel_tol=1e-3) for end in (item.low, item.high)):
-            notes.append(f"{item.name} is at its bound, so the bound sets it and not the data.")
+        value, *ends = map(item.is_bound, estimates[item.name])
+        if value:
+            yield f"{item.name} is at its bound, so the bound sets it and not the data."
+        elif any(ends):
+            yield f"The interval of {item.name} stops at its bound; the data allow more."
     for name, match in series.items():
         # Runs of one sign betray error in the dynamics, which this fit assumes away.
         e = match.residuals
-        memory = np.sum(e[1:] * e[:-1]) / (np.sum(e**2) + 1e-300)
-        if memory > 2.33 / math.sqrt(len(e)) and match.sigma > 1e-5:
-            notes.append(
-                f"The residuals of {name} are correlated ({memory:.2f}), so the intervals are too narrow."
-            )
-    return notes
+        memory = np.sum(e[1:] * e[:-1]) / np.sum(e**2) if match.sigma > 10 * LEAST_ERROR else 0
+        if memory > 2.33 / math.sqrt(len(e)):
+            finding = f"The residuals of {name} are correlated ({memory:.2f})"
+            yield f"{finding}, so the intervals are too narrow."
+    if any("t" in rate.names for rate in design.problem.model.dynamics.values()):
+        yield f"t is counted from {show(design.times[0])} here, but from 0 again in the scenario."

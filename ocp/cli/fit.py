@@ -1,0 +1,202 @@
+"""`ocp fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+from typer import Argument, Exit, Option
+
+import ocp
+from ocp.cli.arguments import Changes, Json, Out, Seed, read_number, read_problem
+from ocp.cli.output import emit
+from ocp.cli.ranges import assignments, read_levels, read_ranges
+from ocp.cli.streams import NO_ANSWER, tell
+from ocp.core.errors import InputError
+
+if TYPE_CHECKING:
+    from ocp.fitting.result import Fit
+
+_DRAWS = 200
+# The arguments of `fit` and `Fit.scenario`, as flags.
+_FLAGS = {"inputs": "--input"} | {
+    name: f"--{name}"
+    for name in (
+        *("model", "catch", "index", "observe", "estimate", "fix", "bounds", "depletion"),
+        *("decimal", "price", "cost", "discount", "bootstrap", "seed"),
+    )
+}
+
+
+def _flag(name: str, metavar: str, about: str) -> Any:
+    return Option(name, metavar=metavar, help=about)
+
+
+def command(
+    data: Annotated[
+        list[str],
+        Argument(metavar="DATA...", help="Tables of catches and indices. Try simulated-stock."),
+    ],
+    model: Annotated[
+        str, _flag("--model", "NAME", "schaefer, fox, pella-tomlinson, or any scenario.")
+    ] = "schaefer",
+    year: Annotated[str | None, _flag("--year", "COLUMN", "The column of years or times.")] = None,
+    catch: Annotated[
+        list[str] | None, _flag("--catch", "[STATE=]COLUMN", "The column of yearly catches.")
+    ] = None,
+    index: Annotated[
+        list[str] | None,
+        _flag("--index", "COLUMN[=FORMULA]", "An index, with its own catchability. Repeatable."),
+    ] = None,
+    observe: Annotated[
+        list[str] | None,
+        _flag("--observe", "COLUMN=FORMULA", "An absolute measurement. Repeatable."),
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        _flag("--input", "CONTROL=COLUMN", "The past levels of a scenario's control. Repeatable."),
+    ] = None,
+    estimate: Annotated[
+        list[str] | None,
+        _flag("--estimate", "NAME,...", "A scenario's parameters to fit, and any x.initial."),
+    ] = None,
+    fix: Annotated[
+        list[str] | None, _flag("--fix", "NAME=VALUE", "Hold a parameter. Repeatable.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None, _flag("--bounds", "NAME=LOW:HIGH", "Limit a parameter. Repeatable.")
+    ] = None,
+    depletion: Annotated[
+        str | None,
+        _flag("--depletion", "SHARE|estimate", "The first stock over the unfished one (1)."),
+    ] = None,
+    decimal: Annotated[
+        str | None, _flag("--decimal", ".|,", "The tables' decimal mark, if it is ambiguous.")
+    ] = None,
+    price: Annotated[
+        float | None, _flag("--price", "P", "For the scenario: the price of a unit of catch (1).")
+    ] = None,
+    cost: Annotated[
+        float | None, _flag("--cost", "C", "For the scenario: the cost of a unit of effort (0).")
+    ] = None,
+    discount: Annotated[
+        float | None, _flag("--discount", "RATE", "For the scenario: the discount rate (0.05).")
+    ] = None,
+    bootstrap: Annotated[
+        int | None, _flag("--bootstrap", "N", f"How many draws to make ({_DRAWS} with --out).")
+    ] = None,
+    seed: Seed = 0,
+    changes: Changes = None,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Fit a model to catches and indices. --out also writes a scenario and bootstrap draws."""
+    economics = {"price": price, "cost": cost, "discount": discount}
+    for name in (name for name, value in economics.items() if value is not None and not out):
+        raise InputError("applies to the scenario that --out writes; add --out DIR", f"--{name}")
+    data = [str(Path(file).expanduser()) if file.startswith("~") else file for file in data]
+    files = out and _Files.beside(data[0], out.expanduser()).sparing([*data, model])
+    try:
+        result = ocp.fit(
+            data,
+            _model(model, changes),
+            year=year,
+            catch=_catch(catch or []),
+            index=_indices(index or []),
+            observe=dict(assignments(observe, "--observe", "survey=x")),
+            inputs=dict(assignments(inputs, "--input", "E=effort")),
+            estimate=" ".join(estimate or []).replace(",", " ").split(),
+            fix=read_levels(fix, "--fix"),
+            bounds=read_ranges(bounds, "--bounds"),
+            depletion=_depletion(depletion),
+            bootstrap=(_DRAWS if out else 0) if bootstrap is None else bootstrap,
+            seed=seed,
+            decimal=decimal,
+        )
+        scenario = "" if result.reason else result.scenario_text(**economics)
+    except InputError as error:
+        raise _by_flag(error) from None
+    emit(result, json)
+    if files:
+        tell("Wrote " + ", ".join(map(str, files.write(result, scenario))))
+    if result.reason:
+        raise Exit(NO_ANSWER)
+
+
+class _Files(NamedTuple):
+    """What --out writes."""
+
+    document: Path
+    table: Path
+    png: Path
+    pdf: Path
+    scenario: Path
+    draws: Path
+
+    @classmethod
+    def beside(cls, data: str, folder: Path) -> "_Files":
+        endings = "fit.json", "fit.csv", "fit.png", "fit.pdf", "fit.toml", "draws.csv"
+        return cls(*(folder / f"{Path(data).stem}-{ending}" for ending in endings))
+
+    def sparing(self, inputs: list[str]) -> "_Files":
+        """These files, if none of them is one of the `inputs`."""
+        for path in self:
+            if any(_same(path, file) for file in inputs):
+                raise InputError(f"it would overwrite {path}; choose another folder", "--out")
+        return self
+
+    def write(self, result: "Fit", scenario: str) -> list[Path]:
+        from ocp.files.text import write_text
+        from ocp.plots.style import save
+
+        # An earlier run's scenario and draws would pass for this run's.
+        wanted = {self.scenario: bool(scenario), self.draws: bool(result.draws)}
+        result.save(self.document)
+        for path in (path for path in wanted if not wanted[path]):
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot remove it: {error.strerror}", file=str(path)) from None
+        result.save(self.table)
+        if scenario:
+            write_text(self.scenario, scenario)
+        if result.draws:
+            result.save_draws(self.draws)
+        save(result.plot(), self.png, self.pdf)
+        return [path for path in self if wanted.get(path, True)]
+
+
+def _same(path: Path, other: str) -> bool:
+    try:
+        return path.samefile(other)
+    except OSError:
+        return False
+
+
+def _model(name: str, changes: list[str] | None) -> "str | ocp.Problem":
+    from ocp.fitting.setup import production_model
+
+    if changes and production_model(name):
+        raise InputError("applies to a scenario; for a production model use --fix", "--set")
+    return read_problem(name, changes) if changes else name
+
+
+def _catch(texts: list[str]) -> str | dict[str, str]:
+    if len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    return dict(assignments(texts, "--catch", "x=landings"))
+
+
+def _indices(texts: list[str]) -> dict[str, str | None]:
+    parts = (text.partition("=") for text in texts)
+    return {column.strip(): formula if equals else None for column, equals, formula in parts}
+
+
+def _depletion(text: str | None) -> float | str | None:
+    return text if text in (None, "estimate") else read_number(str(text), "--depletion")
+
+
+def _by_flag(error: InputError) -> InputError:
+    """`error`, naming the flag in place of the argument."""
+    argument, _, name = error.key.partition(".")
+    if error.file or argument not in _FLAGS:
+        return error
+    return InputError(error.cause, f"{_FLAGS[argument]} {name}".strip())

@@ -1,0 +1,79 @@
+"""How often the fit's 95% intervals hold the truth, and what a fit costs beside a Q1 solve.
+
+python tests/benchmarks/fitting.py [REPLICATES] [TABLE]
+
+The records are simulated with SciPy, apart from the engine. Times are CPU seconds.
+"""
+
+import math
+import statistics
+import sys
+import time
+from collections import Counter
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import ocp
+
+R, K, Q, SIGMA = 0.4, 1000.0, 0.002, 0.15
+# Catches rise well past MSY, are cut back, and rise again as the stock recovers.
+CATCHES = np.interp(np.arange(30), [0, 8, 14, 18, 23, 29], [30, 140, 135, 55, 55, 90]).round()
+
+
+def true_stock():
+    """The stock at each mid-year, and at the end."""
+    x, middles = K, []
+    for catch in CATCHES:
+        run = solve_ivp(
+            lambda _, x, catch=catch: R * x * (1 - x / K) - catch,
+            (0, 1),
+            [x],
+            t_eval=(0.5, 1),
+            rtol=1e-10,
+        )
+        middle, x = run.y[0]
+        middles.append(middle)
+    return np.array(middles), x
+
+
+def coverage(replicates):
+    middles, last = true_stock()
+    truth = {"r": R, "K": K, "q": Q, "msy": R * K / 4, "stock_at_msy": K / 2}
+    truth |= {"stock": last, "depletion": last / K}
+    statuses, covered = Counter(), Counter()
+    for seed in range(replicates):
+        errors = np.random.default_rng(seed).normal(0, SIGMA, len(middles))
+        index = Q * middles * np.exp(errors)
+        fit = ocp.fit({"year": 1995 + np.arange(len(index)), "catch": CATCHES, "cpue": index})
+        statuses[fit.status] += 1
+        for name, value in truth.items():
+            _, lower, upper = fit.estimates[name]
+            covered[name] += fit.status == "fitted" and lower <= value <= upper
+    error = math.sqrt(0.95 * 0.05 / replicates)
+    print(f"{replicates} replicates: {dict(statuses)}; an unidentified one counts as a miss")
+    print(f"coverage, to compare with 95% ± {error:.1%} (one standard error):")
+    for name in truth:
+        print(f"  {name:13}{covered[name] / replicates:7.1%}")
+
+
+def seconds(job):
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
+def speed(table, repeats=5):
+    """Medians of alternate runs, after one of each has paid for the imports."""
+    jobs = (lambda: ocp.solve(ocp.load("q1")), lambda: ocp.fit(table))
+    rounds = [[seconds(job) for job in jobs] for _ in range(repeats + 1)]
+    solve, fit = map(statistics.median, zip(*rounds[1:], strict=True))
+    print(f"{table}: fit with intervals {fit:.3f} s, Q1 solve {solve:.3f} s")
+    print(f"ratio {fit / solve:.1f} (target: under 10)")
+
+
+if __name__ == "__main__":
+    size = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    speed(sys.argv[2] if len(sys.argv) > 2 else "simulated-stock")
+    if size:
+        coverage(size)
