@@ -62,8 +62,13 @@ class Found(NamedTuple):
         )
 
 
-def sweep(whole: Family, starts: int = 3000) -> tuple[list[tuple[Family, Trace]], list[Found]]:
-    """The branches on every face, and the bifurcations on them."""
+def sweep(
+    whole: Family, starts: int = 3000, haste: float = 1.0
+) -> tuple[list[tuple[Family, Trace]], list[Found]]:
+    """The branches on every face, and the bifurcations on them.
+
+    `haste` lengthens the steps, where the branches are not to be drawn.
+    """
     branches: list[tuple[Family, Trace]] = []
     found: list[Found] = []
     # Faces with fewer species come first: their branch points start the branches of the others.
@@ -71,19 +76,19 @@ def sweep(whole: Family, starts: int = 3000) -> tuple[list[tuple[Family, Trace]]
     for present in every:
         family = whole.on(present)
         scatter = seeds_of(family, max(60, starts // len(every)))
-        for path in _branches(family, np.vstack([*_invasions(family, found), scatter])):
+        for path in _branches(family, np.vstack([*_invasions(family, found), scatter]), haste):
             branches.append((family, path))
             found += _bifurcations(family, path)
     return branches, without_repeats(found)
 
 
-def _branches(family: Family, seeds: Array) -> list[Trace]:
+def _branches(family: Family, seeds: Array, haste: float) -> list[Trace]:
     """The distinct branches through `seeds`, and those that cross them."""
     paths: list[Trace] = []
     for _ in range(3 * MOST_BRANCHES):
         if not len(seeds) or len(paths) == MOST_BRANCHES:
             break
-        path = trace(family, seeds[0], partial(_tests, family), family.strides)
+        path = trace(family, seeds[0], partial(_tests, family), haste * family.strides)
         seeds = seeds[1:]
         # The equations may be undefined at the very end of a range, as x/K is at K = 0.
         if path and len(path.stations) > 2 and family.stays(path.points[1:-1]).all():

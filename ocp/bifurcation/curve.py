@@ -198,7 +198,8 @@ def _events(
         elif (before[name] < 0) != (new < 0) and np.isfinite([before[name], new]).all():
             ends = (here, before[name]), (there, new)
             found.append((name, _locate(equations, tests, name, *ends)))
-    yield from sorted(found, key=lambda event: event[1].v @ here.tangent)
+    # What happens at the very end of a curve still counts.
+    yield from sorted(found, key=lambda e: e[1].v @ here.tangent + 1e-10 * e[0].startswith("end:"))
 
 
 def _locate(

@@ -136,11 +136,10 @@ def _axes(states: Sequence[str], axes: Sequence[str] | None) -> list[str]:
 
 
 def _landmarks(flow: Flow, points: Equilibria, curves: list[Named[Array] | None]) -> Array:
-    """The states that the window should hold, with the cycles around repelling foci."""
+    """What the window should hold, with the cycles reached from the start and from each focus."""
     foci = [p.x for p in points if p.shape == "focus" and p.stability != "stable"]
-    if foci:
-        beside = flow.unfold(flow.fold(np.array(foci)) + 0.02)[0]
-        curves = [*curves, *(orbit.states for orbit in basins(flow, beside)[1])]
+    beside = flow.unfold(flow.fold(np.array([flow.numbers.x0, *foci])) + 0.02)[0]
+    curves = [*curves, *(orbit.states for orbit in basins(flow, beside)[1])]
     rows = [np.column_stack(list(curve.values())) for curve in curves if curve]
     return np.vstack([flow.numbers.x0, *(point.x for point in points), *rows])
 

@@ -42,7 +42,7 @@ def _crossings(whole: Family) -> Iterator[Found]:
             values = whole.low + cut * (whole.high - whole.low)
             flow = Flow(whole.flow.problem.replace({names[held]: float(values[held])}))
             line = Family(flow, {names[moving]: whole.ranges[names[moving]]}, whole.present)
-            for kind, family, v, invader in sweep(line, starts=600)[1]:
+            for kind, family, v, invader in sweep(line, starts=600, haste=4)[1]:
                 values[moving] = family.values(v)[0]
                 face = whole.on(family.present)
                 # Only where a species invades does a branch point persist as a curve.

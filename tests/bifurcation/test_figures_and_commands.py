@@ -1,11 +1,11 @@
 import json
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 
 import ocp
+from ocp.cli import main
 
 
 def points(axes, dashes):
@@ -64,7 +64,9 @@ def test_a_noisy_run_draws_its_bands():
         ("simulate leslie-gower-noise --paths 50 --steps 200 --seed 3 --below n1=0.2", "risk"),
     ],
 )
-def test_each_command_prints_and_saves(command, key, tmp_path):
-    words = [sys.executable, "-m", "ocp", *command.split(), "--json", "--out", str(tmp_path)]
-    assert json.loads(subprocess.run(words, capture_output=True, check=True).stdout)[key]
+def test_each_command_prints_and_saves(command, key, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["ocp", *command.split(), "--json", "--out", str(tmp_path)])
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    assert json.loads(capsys.readouterr().out)[key]
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".csv", ".json", ".pdf", ".png"]

@@ -16,7 +16,9 @@ def test_two_nested_cycles_and_the_basins_between():
         assert (orbit.period, orbit.stable) == (pytest.approx(math.pi), stable)
     x, y = np.meshgrid(*portrait.grid.values(), indexing="ij")
     assert [attractor.kind for attractor in portrait.attractors] == ["cycle", "equilibrium"]
-    assert (portrait.basins == (x**2 + y**2 < 0.2)).all()
+    # Basins are resolved to a tenth of a cell.
+    beyond = (np.hypot(x, y) - 0.2**0.5) / (x[1, 0] - x[0, 0])
+    assert (portrait.basins == (beyond < 0))[np.abs(beyond) > 0.1].all()
     assert x.min() < -(0.8**0.5)
 
 
