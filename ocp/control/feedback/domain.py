@@ -48,21 +48,28 @@ def domain_for(flow: Flow, given: Mapping[str, tuple[float, float]] | None, node
     numbers, states = flow.numbers, flow.system.states
     optima = steady_optima(flow)
     landmarks = np.array([numbers.x0, *(point.x for point in optima)])
-    kept = [p.x for p in optima if p.can_settle and np.all(flow.signed | (p.x > 0))]
+    inside = [point for point in optima if np.all(flow.signed | (point.x > 0))]
+    kept = [point.x for point in inside if point.can_settle] or [point.x for point in inside]
     task, runs = _tame_runs(flow, np.maximum(np.abs(landmarks).max(axis=0), flow.scale))
     axes = _axes(task, np.vstack([landmarks, *runs]), landmarks, np.array([numbers.x0, *kept]))
-    free = np.ones(flow.n, dtype=bool)
+    free = np.ones((2, flow.n), dtype=bool)
     for name, ends, key in entries_for("state", states, given, "domain"):
         i = states.index(name)
-        axes[i], free[i] = _chosen(flow, i, axes[i], Bounds.of(ends, key)), False
-    axes = [_short_of_zero(task, i, axis) for i, axis in enumerate(axes)]
+        axes[i], free[:, i] = _chosen(flow, i, axes[i], Bounds.of(ends, key)), False
+    for i in range(flow.n):
+        axes[i], lowerable = _short_of_zero(task, i, axes[i])
+        free[0, i] &= lowerable
 
+    coarse = min(nodes, DEFAULT_NODES[flow.n] // 4 + 8)
+    on_grid = np.all(landmarks >= [axis.low for axis in axes], axis=1)
+    return _widened(Domain(task, axes, _limits(task)), coarse, landmarks[on_grid], free)
+
+
+def _limits(task: Task) -> Array:
     sides = np.array([task.u_min, task.u_max])
     limits = np.where(np.isfinite(sides), sides, 10 * np.array(task.box)) * task.units.effort
-    exact = np.array([numbers.u_min, numbers.u_max])
-    limits = np.where(np.isclose(limits, exact, rtol=1e-12, atol=0), exact, limits)
-    coarse = min(nodes, DEFAULT_NODES[flow.n] // 4 + 8)
-    return _widened(Domain(task, axes, limits), coarse, landmarks, free)
+    exact = np.array([task.numbers.u_min, task.numbers.u_max])
+    return np.where(np.isclose(limits, exact, rtol=1e-12, atol=0), exact, limits)
 
 
 def _tame_runs(flow: Flow, size: Array) -> tuple[Task, list[Array]]:
@@ -75,6 +82,10 @@ def _tame_runs(flow: Flow, size: Array) -> tuple[Task, list[Array]]:
         if not np.any((last > 10) & (last > 1.02 * late) | (last > 1e6)):
             break
         shortened = problem.replace(horizon=LOOK_AHEAD / problem.discount / 2**halvings)
+    # Of a run that never settles, such as a growing spiral, only the early part matters.
+    for k, guess in enumerate(guesses):
+        if np.any(np.ptp(runs[k][-20:], axis=0) > 0.2 * np.abs(runs[k]).max(axis=0)):
+            runs[k] = runs[k][guess.t * task.units.time <= 3 / problem.discount]
     return Task(problem, task.units), runs
 
 
@@ -106,14 +117,24 @@ def _chosen(flow: Flow, i: int, axis: Axis, ends: Bounds) -> Axis:
     return axis._replace(low=low, high=high)
 
 
-def _short_of_zero(task: Task, i: int, axis: Axis) -> Axis:
-    """Where the objective is infinite at zero, as a logarithm is, the grid stops short of it."""
+def _short_of_zero(task: Task, i: int, axis: Axis) -> tuple[Axis, bool]:
+    """The axis, ending above a zero that is infinitely bad; and whether it may be lowered.
+
+    The chain can jump to zero where the stock would only dwindle. That is ruinous under a
+    logarithm, or where another state explodes without this one.
+    """
     flow, numbers = Flow(task.problem), task.numbers
-    busy = np.mean(task.box, axis=0) * task.units.effort
-    empty = np.where(np.arange(flow.n) == i, 0.0, flow.scale)
-    if axis.low or np.isfinite(flow.system.accounts(0, empty, busy, numbers.p)[2]).all():
-        return axis
-    return axis._replace(low=1e-4 * flow.scale[i], knee=1e-4 * flow.scale[i])
+    if axis.low or not numbers.x0[i]:
+        return axis, True
+    busy, own = np.mean(task.box, axis=0) * task.units.effort, np.arange(flow.n) == i
+    running = flow.system.accounts(0, np.where(own, 0.0, flow.scale), busy, numbers.p)[2]
+    if not np.isfinite(running).all():
+        return axis._replace(low=1e-4 * flow.scale[i], knee=1e-4 * flow.scale[i]), True
+    crowded = np.where(own, 0.0, 1e6 * flow.scale)
+    explodes = flow(crowded, busy)[0] > task.problem.discount * crowded
+    if flow.system.stays_at_zero[i] and explodes[~own].any():
+        return axis._replace(low=1e-2 * flow.scale[i]), False
+    return axis, True
 
 
 def _widened(domain: Domain, nodes: int, landmarks: Array, free: Array) -> Domain:
