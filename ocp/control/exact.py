@@ -65,7 +65,7 @@ def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -
             if lengths.min() < -1e-10:
                 stack.append((repair.without_phase(task, sketch, int(lengths.argmin())), guess))
                 continue
-            exact = Exact(task, extremal)
+            exact = _replayable(Exact(task, extremal))
             if exact.certificate.passed:
                 return _simplest(exact)
             stack.append((repair.with_arc(task, sketch, exact.audit), exact.audit.path))
@@ -131,22 +131,49 @@ def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
 def polish(task: Task, extremal: Extremal, ending: Ending, slack: float = 1.0) -> Extremal:
     """Split the pieces that are too long for their polynomials, and solve again."""
     for _ in range(8):
-        layout, times = extremal.layout, extremal.times
-        if not extremal.converged or np.diff(times).min() < -1e-10:
+        if not extremal.converged or np.diff(extremal.times).min() < -1e-10:
             break
         excess = extremal.roughness() / _ROUGHNESS
         parts = np.ceil(np.clip(excess, 1, 1e4) ** (1 / 6)).astype(int)
         if excess.max() <= slack or parts.sum() > _MOST_PIECES:
             break
-        cuts = []
-        for k, old in enumerate(layout.cuts):
-            marks = np.r_[0, np.cumsum(parts[layout.phase == k])]
-            cuts.append(np.interp(np.arange(marks[-1] + 1), marks, old))
-        finer = Layout(task, layout.structure, cuts)
-        unknowns = finer.sample(times, extremal.path(task))
-        unknowns[: layout.linked] = extremal.unknowns[: layout.linked]
-        extremal = newton(task, Extremal(finer, unknowns), ending)
+        extremal = _refined(task, extremal, parts, ending)
     return extremal
+
+
+def _refined(task: Task, extremal: Extremal, parts: Array, ending: Ending) -> Extremal:
+    """The solution with each piece cut into so many `parts`."""
+    layout, cuts = extremal.layout, []
+    for k, old in enumerate(layout.cuts):
+        marks = np.r_[0, np.cumsum(parts[layout.phase == k])]
+        cuts.append(np.interp(np.arange(marks[-1] + 1), marks, old))
+    finer = Layout(task, layout.structure, cuts)
+    unknowns = finer.sample(extremal.times, extremal.path(task))
+    unknowns[: layout.linked] = extremal.unknowns[: layout.linked]
+    return newton(task, Extremal(finer, unknowns), ending)
+
+
+def _replayable(exact: Exact) -> Exact:
+    """A long, calm piece is smooth, but may still magnify rounding when replayed; split those."""
+    task = exact.task
+    for _ in range(3):
+        extremal, failures = exact.extremal, set(exact.certificate.failures)
+        drift = np.nan_to_num(np.abs(exact.audit.drift).max(axis=(1, 2)), nan=1.0)
+        if not failures or failures - {"value", "dynamics", "costates"} or drift.max() < 1e-8:
+            break
+        times, layout = extremal.times, extremal.layout
+        middles = times[layout.phase] + np.diff(times)[layout.phase] * (
+            layout.start + layout.share / 2
+        )
+        piece = np.searchsorted(exact.audit.path.breaks[1:-1], middles)
+        ending = ending_of(task, layout.structure, times[-1], exact.audit.path)
+        if ending and task.endless:
+            ending = ending._replace(time=times[-1] - times[-2])
+        finer = ending and _refined(task, extremal, np.where(drift[piece] > 1e-8, 3, 1), ending)
+        if not (finer and finer.converged):
+            break
+        exact = Exact(task, finer)
+    return exact
 
 
 def ending_of(task: Task, structure: Structure, end: float, guess: Path | None) -> Ending | None:

@@ -85,7 +85,8 @@ def natural_units(task: Task, t: Array, x: Array, u: Array) -> Units:
         axis=-1
     )
     f[collapsed], running[collapsed], terminal[collapsed] = np.nan, np.nan, np.nan
-    speeds = np.maximum(np.abs(f / stock), np.abs(f_x * stock / stock[:, None]).max(axis=-1))
+    # The geometric mean of a two-way interaction is a rate, whatever the units of the stocks.
+    speeds = np.maximum(np.abs(f / stock), np.sqrt(np.abs(f_x * f_x.swapaxes(-1, -2))).max(axis=-1))
     time = 1 / max(_typical(speeds.max(axis=-1), 0.6, 0.0), 1 / t.max())
     money = _typical(np.abs(running) * time, 0.8, 0.0) + _typical(np.abs(terminal), 0.8, 0.0)
     room = _typical(np.abs(slack))
