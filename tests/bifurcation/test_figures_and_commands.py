@@ -60,13 +60,14 @@ def test_a_noisy_run_draws_its_bands():
     ("command", "key"),
     [
         ("bifurcate herd --vary E=0:0.8", "cycles"),
-        ("phase allee --window x=0:2 --grid 8", "basins"),
+        ("phase allee --window x=0:2 --grid 8 --out .", "basins"),
         ("simulate leslie-gower-noise --paths 50 --steps 200 --seed 3 --below n1=0.2", "risk"),
     ],
 )
-def test_each_command_prints_and_saves(command, key, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["ocp", *command.split(), "--json", "--out", str(tmp_path)])
+def test_each_command_prints_its_document(command, key, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["ocp", *command.split(), "--json"])
     with pytest.raises(SystemExit, match="0"):
         main()
     assert json.loads(capsys.readouterr().out)[key]
-    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".csv", ".json", ".pdf", ".png"]
+    assert len([*tmp_path.iterdir()]) == 4 * ("--out" in command)

@@ -122,9 +122,11 @@ def test_a_branch_that_cannot_be_followed_is_returned_with_the_reason():
     assert branch.at["a"].max() == pytest.approx(1) and "cannot be followed" in repr(diagram)
 
 
-def test_a_search_that_is_cut_short_says_so():
-    diagram = ocp.bifurcate(signed({"x": "sin(x) + 0*a"}), {"a": (0, 1)})
-    assert len(diagram.branches) == 40 and "stopped at 40 branches" in diagram.notes[0]
+def test_a_search_that_is_cut_short_says_so(monkeypatch):
+    for module in ("branches", "bifurcate"):
+        monkeypatch.setattr(f"ocp.bifurcation.{module}.MOST_BRANCHES", 2)
+    diagram = ocp.bifurcate(signed({"x": "(1 + a)*x - x^3"}), {"a": (0, 1)})
+    assert len(diagram.branches) == 2 and "stopped at 2 branches" in diagram.notes[0]
 
 
 @pytest.mark.parametrize(
