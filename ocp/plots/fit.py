@@ -74,7 +74,7 @@ def _observations(top: Axes, low: Axes, name: str, match: Match) -> None:
     top.fill_between(match.t, *band, color=style.SKY, alpha=0.25, linewidth=0)
     top.plot(match.t, match.fitted, **style.line(0))
     top.plot(match.t, match.observed, "o", color=style.INK, markersize=2.8)
-    top.set_ylim(bottom=0)
+    top.set_ylim(0, min(top.get_ylim()[1], 2 * match.observed.max()))
     top.tick_params(labelbottom=False)
     style.label(top, y=name)
     low.axhline(0, color=style.GREY, linewidth=0.6)

@@ -37,24 +37,25 @@ def true_stock():
     return np.array(middles), x
 
 
-def coverage(replicates):
+def replicate(seed):
+    """One record's status, and whether each interval holds the truth. Unidentified is a miss."""
     middles, last = true_stock()
     truth = {"r": R, "K": K, "q": Q, "msy": R * K / 4, "stock_at_msy": K / 2}
     truth |= {"stock": last, "depletion": last / K}
-    statuses, covered = Counter(), Counter()
-    for seed in range(replicates):
-        errors = np.random.default_rng(seed).normal(0, SIGMA, len(middles))
-        index = Q * middles * np.exp(errors)
-        fit = ocp.fit({"year": 1995 + np.arange(len(index)), "catch": CATCHES, "cpue": index})
-        statuses[fit.status] += 1
-        for name, value in truth.items():
-            _, lower, upper = fit.estimates[name]
-            covered[name] += fit.status == "fitted" and lower <= value <= upper
-    error = math.sqrt(0.95 * 0.05 / replicates)
-    print(f"{replicates} replicates: {dict(statuses)}; an unidentified one counts as a miss")
-    print(f"coverage, to compare with 95% ± {error:.1%} (one standard error):")
-    for name in truth:
-        print(f"  {name:13}{covered[name] / replicates:7.1%}")
+    index = Q * middles * np.exp(np.random.default_rng(seed).normal(0, SIGMA, len(middles)))
+    fit = ocp.fit({"year": 1995 + np.arange(len(index)), "catch": CATCHES, "cpue": index})
+    return fit.status, {
+        name: fit.status == "fitted" and lower <= truth[name] <= upper
+        for name, (_, lower, upper) in fit.estimates.items()
+    }
+
+
+def coverage(outcomes):
+    statuses, hits = zip(*outcomes, strict=True)
+    print(f"{len(hits)} replicates: {dict(Counter(statuses))}")
+    print(f"coverage, to compare with 95% ± {math.sqrt(0.95 * 0.05 / len(hits)):.1%}:")
+    for name in hits[0]:
+        print(f"  {name:13}{np.mean([hit[name] for hit in hits]):7.1%}")
 
 
 def seconds(job):
@@ -76,4 +77,4 @@ if __name__ == "__main__":
     size = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     speed(sys.argv[2] if len(sys.argv) > 2 else "simulated-stock")
     if size:
-        coverage(size)
+        coverage(map(replicate, range(size)))
