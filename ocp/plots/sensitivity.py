@@ -41,7 +41,7 @@ def plot_tornado(result: Sensitivity, columns: Sequence[str] = ()) -> style.Figu
 def _main_columns(result: Sensitivity, numeric: list[str]) -> list[str]:
     states = (f"state.{x}" for x in result.problem.model.states)
     wanted = [name for name in ("value", "msty", "catch", *states) if name in numeric]
-    moving = [name for name in wanted if len({case[name] for case in result.cases}) > 1]
+    moving = [name for name in wanted if len({c[name] for c in result.cases} - {None}) > 1]
     return (moving or wanted)[:_MOST_PANELS]
 
 

@@ -20,8 +20,8 @@ from ocp.studies.result import Study
 
 _MOST_PANELS, _MOST_PATTERNS = 6, 12
 _MARKS: dict[str, dict[str, Any]] = {
-    "failed": {"marker": "x", "color": style.VERMILION},
-    "infeasible": {"marker": "x", "color": style.GREY},
+    "failed": {"marker": "x", "color": style.INK},
+    "infeasible": {"marker": "+", "color": style.GREY},
     "approximate": {"marker": "o", "color": style.ORANGE, "fillstyle": "none"},
 }
 _TAG: dict[str, Any] = {"fontsize": 8, "ha": "center", "va": "center"}
@@ -31,18 +31,20 @@ Panels = dict[str, dict[str, str]]
 
 
 class _Cases:
-    """A study's columns as arrays, with a letter for each arc pattern, commonest first."""
+    """A study's columns as arrays, with a letter for each arc pattern."""
 
     def __init__(self, study: Study) -> None:
         self.rows = study.cases
         self.status = np.array([row["status"] for row in self.rows])
-        tally = Counter(row["pattern"] for row in self.rows if row.get("pattern"))
-        ranked = [pattern for pattern, _ in tally.most_common()]
+        self.varied = [x for x in study.varied if len(set(self[x])) > 1] or [study.varied[0]]
+        along = sorted(self.rows, key=lambda row: row[self.varied[0]])
+        tally = Counter(row["pattern"] for row in along if row.get("pattern"))
+        # Curves meet the letters in order; elsewhere the commonest come first.
+        ranked = list(tally) if len(self.varied) == 1 else [p for p, _ in tally.most_common()]
         self.patterns = {chr(ord("A") + k): p for k, p in enumerate(ranked[:_MOST_PATTERNS])}
         rank = {pattern: k for k, pattern in enumerate(ranked)}
         self.kind = np.array([rank.get(row.get("pattern"), -1) for row in self.rows])
         self.rare = len(ranked) - len(self.patterns)
-        self.varied = [x for x in study.varied if len(set(self[x])) > 1] or [study.varied[0]]
 
     def __getitem__(self, column: str) -> Array:
         cells = (row[column] for row in self.rows)
@@ -124,9 +126,10 @@ def _curves(cases: _Cases, panels: Panels, title: str) -> style.Figure:
             free = (look for k in range(12) if (look := style.line(k)) not in taken)
             look = looks.setdefault(entry, next(free, style.line(len(entries))))
             # The third switch of one pattern is not the third switch of another.
-            cuts = np.flatnonzero(np.diff(kind) * column.startswith("switch.")) + 1
+            apart = (np.diff(kind) != 0) & column.startswith("switch.")
+            cuts = np.flatnonzero(apart | np.diff(np.isinf(cases[name][order]))) + 1
             points = (np.insert(v, cuts, np.nan) for v in (x, cases[column][order]))
-            (entries[entry],) = panel.plot(*points, marker=".", ms=4 * (len(x) <= 60), **look)
+            (entries[entry],) = panel.plot(*points, marker=".", ms=4 if len(x) <= 60 else 1, **look)
         entries = {} if list(entries) == [label] else entries
         if panel is axes[0]:
             entries |= _mark_statuses(panel, cases, cases.position(name))
@@ -180,7 +183,7 @@ def _key(figure: style.Figure, cases: _Cases) -> None:
     """Spell out the letters under the figure, which grows to hold them."""
     lines = [f"{letter}   {show(pattern)}" for letter, pattern in cases.patterns.items()]
     lines = [line if len(line) <= 120 else line[:117] + "..." for line in lines]
-    lines += [f"*   {cases.rare} rarer patterns"] if cases.rare else []
+    lines += [f"*   other patterns ({cases.rare})"] if cases.rare else []
     if len(lines) == 1:
         lines = ["Arcs throughout:" + lines[0][3:]]
     if lines:

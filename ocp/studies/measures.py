@@ -67,7 +67,9 @@ def equilibria_row(problem: Problem) -> Row:
         inside, key=lambda point: (point.stability != "stable", growth(point) or 0), default=None
     )
     counts = {"equilibria": len(points), "stable": sum(p.stability == "stable" for p in points)}
-    return {**counts, **_point(best), "growth_rate": best and growth(best)}
+    if best is None:
+        return {**counts, "reason": "no equilibrium holds every species"}
+    return {**counts, **_point(best), "growth_rate": growth(best)}
 
 
 def comparison_row(problem: Problem) -> Row:
