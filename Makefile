@@ -2,7 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+YAPSS := .venv-yapss
+# The peers_ files are modules that the scripts share.
+BENCHMARKS := $(filter-out tests/benchmarks/peers_%,$(sort $(wildcard tests/benchmarks/*.py)))
+
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.has-ocp
 	$(BIN)/ocp solve q1 --out out
@@ -16,6 +20,20 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# A missed target fails the run, but only after every script has had its turn.
+bench: $(VENV)/.has-peers $(YAPSS)/.has-yapss
+	@missed=; for script in $(BENCHMARKS); do \
+		printf '\n## %s\n\n' $$script; \
+		OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python $$script || missed="$$missed $$script"; \
+	done; \
+	test -z "$$missed" || { echo "Missed a target or failed:$$missed" >&2; exit 1; }
+
+# yapss needs an older CasADi than ocp does, so it lives apart.
+$(YAPSS)/.has-yapss:
+	$(PYTHON) -m venv $(YAPSS)
+	$(YAPSS)/bin/pip install --quiet --disable-pip-version-check 'yapss>=0.2.3,<0.3'
+	@touch $@
+
 # pip, not python, marks a finished environment: python is there before venv can fail.
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -26,7 +44,7 @@ $(VENV)/.has-ocp: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(VENV)/.has-test $(VENV)/.has-lint: $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/.has-test $(VENV)/.has-lint $(VENV)/.has-peers: $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@ $(VENV)/.has-ocp
 
