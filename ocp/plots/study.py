@@ -96,6 +96,8 @@ def _panels(study: Study, cases: _Cases, columns: Sequence[str]) -> Panels:
 def _place(column: str, columns: list[str]) -> tuple[str, str] | None:
     """The panel in which a column goes by default, and its name there."""
     match column.split("."):
+        case [plan, quantity] if "optimal.value" in columns:
+            return None if quantity == "loss" else (quantity.replace("_", " "), plan)
         case ["switch", control, k]:
             return f"switching times of {control}", f"switch {k}"
         case ["end", state]:
@@ -108,8 +110,6 @@ def _place(column: str, columns: list[str]) -> tuple[str, str] | None:
             return " ".join(rest).replace("state", "stock").replace("controls", "control"), mark
         case ["value" | "equilibria" | "stable"] if {"optimal.value", "stable"} & set(columns):
             return None if column == "value" else ("number of equilibria", column)
-        case [plan, quantity] if "optimal.value" in columns:
-            return None if quantity == "loss" else (quantity.replace("_", " "), plan)
     return column, column
 
 
@@ -203,7 +203,7 @@ def _maps(cases: _Cases, columns: list[str], title: str) -> style.Figure:
         cells[j, i] = cases[column]
         bar = figure.colorbar(axes.pcolormesh(*edges, cells, cmap="viridis", rasterized=True))
         bar.ax.tick_params(labelsize=8)
-        style.label(bar.ax, y=column)
+        bar.set_label(show(column), fontsize=9, **style.LITERAL)
         style.label(axes, x=cases.varied[0], y=cases.varied[1])
         if len(cases.patterns) > 1:
             _borders(axes, kinds, *edges)
@@ -212,7 +212,10 @@ def _maps(cases: _Cases, columns: list[str], title: str) -> style.Figure:
             marks = list(entries.values()), list(entries)
             axes.legend(*marks, loc=(0, 1.01), ncols=3, frameon=False, fontsize=8)
         for axis, name in zip((axes.xaxis, axes.yaxis), cases.varied, strict=True):
-            _name_infinity(axis, cases, name)
+            if len(levels := np.unique(cases[name])) <= 6:
+                axis.set_ticks(np.unique(cases.position(name)), [show(v, 4) for v in levels])
+            else:
+                _name_infinity(axis, cases, name)
     _key(figure, cases)
     return figure
 

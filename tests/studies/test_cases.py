@@ -101,4 +101,5 @@ def test_a_comparison_has_columns_for_each_plan():
     (case,) = study.cases
     assert case["value"] == case["optimal.value"] == approx(22.454806768)
     assert case["bang-singular.value"] == approx(case["value"]) and case["constant.loss"] > 0
-    assert study.plot().axes[0].get_ylabel() == "value"
+    panels = [axes.get_ylabel() for axes in study.plot().axes]
+    assert panels == ["value", "arrival time", "settling time"]
