@@ -149,11 +149,13 @@ class Chain:
     def discounted(self, moves: Moves, rate: float, flows: Array) -> Array:
         """The expected present value of `flows` from each node."""
         matrix = sparse.csc_array(rate * sparse.eye_array(self.x.shape[1]) - self.generator(moves))
-        # The matrix is diagonally dominant, so it needs no pivoting.
+        # The matrix is diagonally dominant, so it needs no pivoting, and too sparse for panels.
         return splu(
             matrix,
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=1,
             options={"SymmetricMode": True},
         ).solve(flows)
 
