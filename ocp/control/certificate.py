@@ -191,20 +191,20 @@ class Audit:
         # A curved H may have a higher peak elsewhere, or a corner that beats them all.
         h, (low, high) = task.hamiltonian, task.box
         spread = np.linspace(0, 1, 17)[:, None] * np.ones(m)
-        trials = np.repeat(self.z[:, ::7, None], (m + 1) * len(spread), axis=2)
+        trials = np.repeat(self.z[:, ::3, None], (m + 1) * len(spread), axis=2)
         for i, block in enumerate(np.split(trials, m + 1, axis=2)):
             corners = np.random.default_rng(0).integers(0, 3, spread.shape) / 2
             where = slice(i, i + 1) if i < m else slice(m)
             block[..., where] = (low + (high - low) * (spread if i < m else corners))[:, where]
         trials[..., m:] *= ~h.mixed
-        t = np.broadcast_to(self.t[:, ::7, None], trials.shape[:-1])
-        other = h.terms(t, self.y[:, ::7, None], trials, task.theta)
+        t = np.broadcast_to(self.t[:, ::3, None], trials.shape[:-1])
+        other = h.terms(t, self.y[:, ::3, None], trials, task.theta)
         allowed = (other.slack[..., h.mixed] >= 0).all(axis=-1) & ~np.isnan(other.H)
         # Along a state constraint only the controls that keep to it are rivals.
         if not h.mixed.any():
             allowed[(self.path.kinds == KINDS.index("boundary")).any(axis=1)] = False
         best = np.where(allowed, other.H, -np.inf).max(axis=-1)
-        slope[:, ::7] = np.maximum(slope[:, ::7], best - self.terms.H[:, ::7])
+        slope[:, ::3] = np.maximum(slope[:, ::3], best - self.terms.H[:, ::3])
         return slope
 
     def legendre_clebsch(self) -> float:
@@ -239,6 +239,13 @@ class Audit:
         task, found = self.task, self.residuals()
         size = np.maximum(1, np.abs(self.y[..., task.n :]).max(axis=-1))
         found["maximum_principle"] = _worst(self.gaps() / size)
+        if task.hamiltonian.rough:
+            # Where H jumps with the state the costates must jump too, and these do not.
+            (sides,) = task.hamiltonian.cliffs(self.t[..., None], self.y, self.z, task.theta)
+            crosses = (sides.min(axis=(0, 1), initial=1) < 1e-9) & (
+                sides.max(axis=(0, 1), initial=-1) > -1e-9
+            )
+            found["costates"] = np.inf if crosses.any() else found["costates"]
         found["legendre_clebsch"] = self.legendre_clebsch()
         if task.free_time:
             stray = self.end_time_residual(self.delay_gain())
@@ -259,7 +266,7 @@ class Audit:
         return Certificate(
             checks,
             self.task.problem.sense * money * self.replayed,
-            float(money * error),
+            float(np.nan_to_num(money * error, nan=np.inf, posinf=np.inf)),
             money * self.tail_bound,
         )
 

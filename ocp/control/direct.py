@@ -145,7 +145,7 @@ def refinements(first: Stepped) -> Iterator[Stepped]:
     while True:
         yield plan
         count = 2 * (len(plan.mesh.steps) - 1)
-        if count > _MOST_STEPS:
+        if count > (_MOST_STEPS // 4 if plan.task.hamiltonian.rough else _MOST_STEPS):
             return
         scheme = Scheme("radau3", soft=plan.mesh.scheme.soft)
         mesh = _persist(plan.task, _divide(plan, count), plan.mesh.guess, scheme)

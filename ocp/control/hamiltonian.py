@@ -12,6 +12,7 @@ import numpy as np
 
 from ocp.core.kernel import Array, Kernel, column, jacobian, matrix, split
 from ocp.core.roots import spread
+from ocp.core.rough import JUMPS, KINKS, edges, roots, softened
 from ocp.core.system import Numbers, System, built_once
 
 
@@ -54,7 +55,7 @@ class Hamiltonian:
 
         gaps = [wall.side * (system.x[wall.state] - levels[j]) for j, wall in enumerate(walls)]
         self._to_units = [time * self.t, stock * self.x, effort * self.u, self.p]
-        self._stock, self._per_unit = stock, time / ca.vertcat(stock, money)
+        self._typical, self._per_unit = ca.vertcat(stock, effort), time / ca.vertcat(stock, money)
         both = self._scaled(ca.vertcat(system.f, system.running)) * self._per_unit
         self.f, self.running = both[:n], both[n]
         self.slack = self._scaled(column([*gaps, system.slack])) / room
@@ -80,10 +81,29 @@ class Hamiltonian:
     def _scaled(self, expression: ca.SX) -> ca.SX:
         return ca.substitute([expression], self.system.arguments, self._to_units)[0]
 
+    def softened(self, cells: int) -> ca.SX:
+        """f over the running term, made smooth; the more `cells`, the less is changed."""
+        width = max(1e-2 * min(1.0, 40 / cells) ** 2.5, 1e-6)
+        return self._scaled(softened(self.system, self._typical, width)) * self._per_unit
+
+    def _edges(self, operations: tuple[str, ...], among: ca.SX) -> ca.SX:
+        found = self._scaled(column(edges(self.system, self.system.equations, operations)))
+        return column([edge for edge in split(found) if ca.depends_on(edge, among)])
+
     @cached_property
-    def softened(self) -> ca.SX:
-        """f over the running term, smooth where a stock under a root runs out in finite time."""
-        return self._scaled(self.system.softened(self._stock, 1e-5)) * self._per_unit
+    def rough(self) -> bool:
+        """Whether f or the running term has a kink or a jump in the states or controls."""
+        return bool(self._edges((*JUMPS, *KINKS), ca.vertcat(self.x, self.u)).numel())
+
+    @cached_property
+    def rooted(self) -> bool:
+        """Whether the equations take a root of the states, so that one can run out in finite time."""
+        return bool(roots(self.system))
+
+    @cached_property
+    def cliffs(self) -> Kernel:
+        """(t, y, z, theta) → the quantities at whose zeros H jumps with the states."""
+        return Kernel(self.point, [self._edges(JUMPS, self.x)])
 
     @cached_property
     def constraint_names(self) -> list[str]:
@@ -111,7 +131,9 @@ class Hamiltonian:
     @cached_property
     def linear(self) -> bool:
         """Whether H is linear in the controls whatever the parameters."""
-        return not ca.depends_on(self.switching, self.u)
+        return not ca.depends_on(self.switching, self.u) and not (
+            self.rough and self._edges((*JUMPS, *KINKS), self.u).numel()
+        )
 
     @cached_property
     def gradients(self) -> Kernel:

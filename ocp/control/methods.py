@@ -33,12 +33,14 @@ def exact_from(coarse: Stepped, meshes: int = 5) -> tuple[Exact | None, list[Ste
 
 def _beats(plan: Stepped, exact: Exact) -> bool:
     value = exact.audit.value
-    if plan.task.endless or plan.mesh.value <= value:
+    if plan.mesh.value <= value:
         return False
     audit = plan.audit
     broken = max(0.0, -audit.terms.slack.min(initial=0.0))
     allowance = 1e-7 * max(1, abs(value)) + audit.replay_error + 10 * broken * max(1, abs(value))
-    return audit.replayed - allowance > value
+    # A replay that fails proves nothing, but a lead as large as this is not the mesh's error.
+    clear = plan.mesh.value - value > 0.2 * abs(plan.mesh.value) and not np.isfinite(audit.replayed)
+    return bool(audit.replayed - allowance - audit.tail_bound > value or clear)
 
 
 def pontryagin(coarse: Stepped) -> Plan:
@@ -47,13 +49,15 @@ def pontryagin(coarse: Stepped) -> Plan:
         return _approximate(coarse, f"{name} runs out, and its equation is not smooth at zero")
     if task.endless and not task.hamiltonian.autonomous:
         return _approximate(coarse, "the problem depends on time, so the plan never settles")
-    exact, meshes = exact_from(coarse)
+    exact, meshes = exact_from(coarse, 2 if task.hamiltonian.rough else 5)
     if exact:
         return exact.plan()
     if any(chatters(task, s.structure) for plan in meshes for s in sketches(task, plan.mesh)):
         cause = "the control switches infinitely often on its way to a singular arc of order two"
     elif np.isinf(task.u_max - task.u_min)[~np.array(task.curved)].any():
         cause = "a control that enters linearly has no bound, so the best plan may be an impulse"
+    elif task.hamiltonian.rough:
+        cause = "the plan meets a kink or a jump in the model's formulas"
     else:
         cause = "no list of arcs that was tried meets Pontryagin's conditions"
     return _approximate(meshes[-3:][0], cause)
@@ -68,13 +72,10 @@ def quickly(coarse: Stepped) -> Plan:
 
 def _emptied(coarse: Stepped) -> str | None:
     """A stock that runs out in finite time, which only the soft scheme could follow."""
-    task = coarse.task
-    gone = (coarse.mesh.x < 1e-4).any(axis=0) & (task.x0 > 1e-4) & task.hamiltonian.stays_at_zero
-    return (
-        task.hamiltonian.system.states[gone.argmax()]
-        if coarse.mesh.scheme.soft and gone.any()
-        else None
-    )
+    h, x0 = coarse.task.hamiltonian, coarse.task.x0
+    gone = (coarse.mesh.x < 1e-4).any(axis=0) & (x0 > 1e-4) & h.stays_at_zero
+    stranded = coarse.mesh.scheme.soft and gone.any() and h.rooted
+    return h.system.states[gone.argmax()] if stranded else None
 
 
 def _approximate(start: Stepped, cause: str) -> Plan:
@@ -155,6 +156,11 @@ def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
         if not residuals[name] <= _NEARLY_FEASIBLE:
             fault = f"{CHECKS[name][1]} is {show(residuals[name], 2)}"
             return Plan(problem, method, "failed", f"the plan does not replay: {fault}.")
+    if audit.tail_bound > 0.1 * max(abs(audit.value), 1.0):
+        cause = (
+            "the objective grows about as fast as it is discounted, so it may have no finite value"
+        )
+        return Plan(problem, method, "failed", f"{cause}. Use a finite horizon.")
     certificate = audit.certificate(residuals, error)
     # A step that straddles a switch lies between the bounds, but it is no singular arc.
     readings = (

@@ -23,10 +23,11 @@ def scout(
     count = 40 + max(4 * task.calendar.turns, 8 * len(task.calendar.dates))
     count = min(count, max(1000, 3 * len(task.calendar.dates) + 3))
     attempts: list[Mesh] = []
+    rough = task.hamiltonian.rough
     rounds = [
-        (1, Scheme(patience=80)),
+        (1, Scheme(soft=rough, patience=80)),
         (1, Scheme(soft=True, patience=150)),
-        (3, Scheme(patience=400)),
+        (3, Scheme(soft=rough, patience=400)),
     ]
     for fineness, scheme in rounds:
         meshes = list(
@@ -47,7 +48,11 @@ def _attempts(
 ) -> Iterator[Mesh]:
     def attempt(guess: Guess, waypoint: Waypoint | None = None) -> Mesh:
         steps = first_steps(task, count, guess.t[-1])
-        return transcribe(task, steps, guess, scheme, waypoint=waypoint)
+        mesh = transcribe(task, steps, guess, scheme, waypoint=waypoint)
+        # A collapse that is too quick for the mesh presses on the floor, unless that is soft.
+        if mesh.failure and not scheme.soft and (mesh.x[-1] < 1e-6 * task.x0).any():
+            return transcribe(task, steps, guess, scheme._replace(soft=True), waypoint=waypoint)
+        return mesh
 
     seen, used = [attempt(guesses[0])], {0}
     yield seen[0]

@@ -32,7 +32,7 @@ class Scheme(NamedTuple):
     cells: int = 1
     linear: bool = False
     free_steps: bool = False
-    # For plans on which a stock runs out: see `Hamiltonian.softened`.
+    # For kinks, and stocks that run out: see `Hamiltonian.softened`.
     soft: bool = False
     patience: int = 300
 
@@ -108,13 +108,14 @@ def transcribe(
     return mesh
 
 
-@built_once
-def _cell(h: Hamiltonian, scheme: Scheme) -> tuple[ca.Function, Kernel]:
-    """One cell's value, defects and slacks; and the costate that its multipliers imply."""
+def _cell(h: Hamiltonian, scheme: Scheme, both: ca.SX) -> tuple[ca.Function, Kernel]:
+    """One cell's value, defects and slacks; and the costate that its multipliers imply.
+
+    `both` is f over the running term.
+    """
     x0, X = ca.SX.sym("x0", h.n), ca.SX.sym("X", h.n, len(scheme.nodes))
     u0, u1, t0, t1 = ca.SX.sym("u0", h.m), ca.SX.sym("u1", h.m), ca.SX.sym("t0"), ca.SX.sym("t1")
     origin, width = ca.SX.sym("origin"), t1 - t0
-    both = h.softened if scheme.soft else ca.vertcat(h.f, h.running)
     discounted = ca.exp(h.discount * (origin - h.t)) * both[-1]
     terms = ca.Function(
         "terms", [h.t, h.x, h.u, h.theta, origin], [ca.vertcat(both[:-1], discounted), h.slack]
@@ -158,8 +159,9 @@ class _Program:
         self, h: Hamiltonian, steps: int, scheme: Scheme, free_time: bool, endless: bool
     ) -> None:
         self.scheme, self.free_time = scheme, free_time
-        cell, self.costate = _cell(h, scheme)
         cells = self.cells = steps * scheme.cells
+        both = h.softened(cells) if scheme.soft else ca.vertcat(h.f, h.running)
+        cell, self.costate = _cell(h, scheme, both)
         # Each cell's start and end, as weighted means of the step boundaries on either side.
         self.spread = _interpolation(steps, scheme.cells)
         self.step_of = np.repeat(np.arange(steps), scheme.cells)
@@ -188,7 +190,6 @@ class _Program:
         value = ca.mtimes(values, counted) + terminal(t[-1], t[-1] - origin, ends[:, -1], theta)
         if endless:
             # Resting for ever at the last point stands in for the time beyond the mesh.
-            both = h.softened if scheme.soft else ca.vertcat(h.f, h.running)
             rest = (both[-1] - _RESTLESS * ca.sumsqr(both[:-1])) / h.discount
             rest *= ca.exp(-h.discount * lapse)
             beyond = ca.Function("beyond", [h.t, lapse, h.x, h.u, h.theta], [rest])

@@ -1,15 +1,14 @@
 """When a problem's formulas change abruptly with time, and how often they swing."""
 
-from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ocp.core.expression import ALGEBRA, Expression
+from ocp.core.expression import Expression
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array, Kernel, column
-from ocp.core.parser import COMPARISONS
+from ocp.core.rough import JUMPS, KINKS, edges
 from ocp.core.system import System, built_once
 
 _SAMPLES = 40_001
@@ -48,14 +47,14 @@ def calendar(flow: Flow, end: float) -> Calendar:
     return Calendar(dates[felt.any(axis=1)], int(turns))
 
 
-def zeros(edges: Kernel, t: Array, p: Array) -> Array:
-    """The times strictly within the grid `t` at which any of `edges` changes sign."""
-    above = edges(t[:, None], p)[0] > 0
+def zeros(kernel: Kernel, t: Array, p: Array) -> Array:
+    """The times strictly within the grid `t` at which any output of `kernel` changes sign."""
+    above = kernel(t[:, None], p)[0] > 0
     rows, which = np.nonzero(above[1:] != above[:-1])
     low, high, first = t[rows], t[rows + 1], above[rows, which]
     for _ in range(45 if len(rows) else 0):
         middle = (low + high) / 2
-        same = (edges(middle[:, None], p)[0][np.arange(len(rows)), which] > 0) == first
+        same = (kernel(middle[:, None], p)[0][np.arange(len(rows)), which] > 0) == first
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     found = np.sort(high)
     apart = np.diff(np.r_[0, found]) > 1e-9 * t[-1]
@@ -64,19 +63,7 @@ def zeros(edges: Kernel, t: Array, p: Array) -> Array:
 
 def edges_of(system: System, formulas: list[Expression]) -> Kernel:
     """(t, p) → the quantities, in time alone, at whose zeros `formulas` are not smooth."""
-    found: list[ca.SX] = []
-
-    def watching(op: str) -> Any:
-        def apply(*arguments: ca.SX) -> ca.SX:
-            first = ca.sin(np.pi * arguments[0]) if op == "floor" else arguments[0]
-            found.extend([a - b for a, b in combinations(arguments, 2)] or [first])
-            return ALGEBRA[op](*arguments)
-
-        return apply
-
-    watched = {op: watching(op) for op in (*COMPARISONS, "min", "max", "abs", "sign", "floor")}
-    for formula in formulas:
-        formula.sx(system.symbols, **watched)
+    found = edges(system, formulas, (*JUMPS, *KINKS))
     moving = ca.vertcat(system.x, system.u)
     timed = [e for e in found if system.uses_time(e) and not ca.depends_on(e, moving)]
     return Kernel([system.t, system.p], [column(timed)])

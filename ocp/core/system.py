@@ -56,7 +56,6 @@ class System:
     """
 
     def __init__(self, form: _Form) -> None:
-        self._form = form
         self.states = tuple(name for name, _ in form.dynamics)
         self.controls, self.parameters = form.controls, form.parameters
         self.constraints = tuple(name for name, _ in form.constraints)
@@ -74,11 +73,9 @@ class System:
         self.terminal = form.sense * self.sx(form.terminal)
         breaches = [Expression.of(rule.breach, name) for name, rule in form.constraints]
         self.slack = -column([self.sx(breach) for breach in breaches])
-        self.formulas = [
-            *(rate for _, rate in form.dynamics),
-            *filter(None, [form.running]),
-            *breaches,
-        ]
+        self.sense, running = form.sense, form.running or Expression.of(0, "objective")
+        self.equations = [*(rate for _, rate in form.dynamics), running]
+        self.formulas = [*self.equations, *breaches]
         self.depends_on_time = self.uses_time(self.f, self.running, self.terminal, self.slack)
 
     @staticmethod
@@ -104,25 +101,6 @@ class System:
 
     def sx(self, expression: Expression | None) -> ca.SX:
         return ca.SX(0) if expression is None else expression.sx(self.symbols)
-
-    def softened(self, typical: ca.SX, width: float) -> ca.SX:
-        """f over the running term, with each root of the stocks made smooth and odd around zero.
-
-        A root is changed where its argument is within `width` of zero, relative to its value
-        at the `typical` state.
-        """
-
-        def power(base: ca.SX, exponent: ca.SX) -> ca.SX:
-            whole = exponent.is_constant() and float(exponent).is_integer()
-            if whole or not ca.depends_on(base, self.x):
-                return base**exponent
-            near = width * ca.substitute(base, self.x, typical)
-            return base * (base**2 + near**2) ** ((exponent - 1) / 2)
-
-        roots: dict[str, Any] = {"^": power, "sqrt": lambda base: power(base, ca.SX(0.5))}
-        running = self._form.running or Expression.of(0, "objective")
-        rates = [rate.sx(self.symbols, **roots) for _, rate in self._form.dynamics]
-        return column([*rates, self._form.sense * running.sx(self.symbols, **roots)])
 
     def uses_time(self, *expressions: ca.SX) -> bool:
         return bool(ca.depends_on(column(expressions), self.t))
