@@ -16,6 +16,8 @@ from ocp.core.named import Named, count
 from ocp.core.problem import Problem
 from ocp.files.result import Result, rows_of
 from ocp.simulation.attractor import Attractor
+from ocp.simulation.controllers import controller_for
+from ocp.simulation.trajectory import follow
 from ocp.steady.equilibria import Equilibria, equilibria
 
 if TYPE_CHECKING:
@@ -27,7 +29,8 @@ class Portrait(Result):
     """A grid over the `window` of one or two states; any others start at their values in `held`.
 
     `rates` and `basins` have an axis for each entry of `grid`. `basins` indexes `attractors`,
-    with -1 where a run escapes or does not settle. `path` is a plan's trajectory, if given.
+    with -1 where a run escapes or does not settle. `path` is a plan's trajectory, if given,
+    and `runs` holds the stocks along the run from each given start.
     """
 
     problem: Problem
@@ -40,6 +43,7 @@ class Portrait(Result):
     attractors: tuple[Attractor, ...]
     basins: Array
     path: Named[Array] | None
+    runs: tuple[Named[Array], ...] = ()
 
     def plot(self) -> "Figure":
         from ocp.plots.portrait import plot_portrait
@@ -83,6 +87,7 @@ def phase(
     window: Mapping[str, tuple[float, float]] | None = None,
     grid: int = 64,
     plan: Any = None,
+    starts: Iterable[Mapping[str, float]] = (),
 ) -> Portrait:
     """The phase portrait of `problem` under its constant controls.
 
@@ -95,6 +100,8 @@ def phase(
         `(low, high)` for either axis. By default it holds the start and the equilibria.
     plan
         A `Plan` whose path to draw.
+    starts
+        `{state: level}` for each run to draw: up to the horizon or, without one, until it settles.
     """
     flow, states = Flow(problem).require_autonomous(), problem.model.states
     names, cells = _axes(states, axes), count(grid, "grid", 1000, least=4)
@@ -103,15 +110,16 @@ def phase(
     }
     shown, points = [states.index(name) for name in names], equilibria(problem)
     path = None if plan is None else Named((x, plan.state(x)(plan.t)) for x in states)
+    runs = tuple(_run(problem, start) for start in starts)
     with np.errstate(all="ignore"):
         unstable = list(cycles_around_foci(flow, points))
-        seen = _landmarks(flow, points, [path, *(orbit.states for orbit in unstable)])
+        seen = _landmarks(flow, points, [path, *runs, *(orbit.states for orbit in unstable)])
         box = Named((x, _range(given.get(x), flow, states.index(x), seen)) for x in names)
         lines = [a + (b - a) * (np.arange(cells) + 0.5) / cells for a, b in box.values()]
-        starts = np.tile(flow.numbers.x0, (*[cells] * len(names), 1))
-        starts[..., shown] = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-        rates = flow(starts)[0]
-        attractors, stable, index = basins(flow, starts.reshape(-1, flow.n))
+        mesh = np.tile(flow.numbers.x0, (*[cells] * len(names), 1))
+        mesh[..., shown] = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        rates = flow(mesh)[0]
+        attractors, stable, index = basins(flow, mesh.reshape(-1, flow.n))
     return Portrait(
         problem,
         box,
@@ -123,7 +131,15 @@ def phase(
         tuple(attractors),
         index.reshape(rates.shape[:-1]),
         path,
+        runs,
     )
+
+
+def _run(problem: Problem, start: Mapping[str, float]) -> Named[Array]:
+    """States that `start` leaves out keep their initial values."""
+    given = entries_for("state", problem.model.states, start, "starts")
+    moved = problem.replace({f"{x}.initial": level for x, level, _ in given})
+    return follow(moved, controller_for(moved, None), onwards=False).states
 
 
 def _axes(states: Sequence[str], axes: Sequence[str] | None) -> list[str]:

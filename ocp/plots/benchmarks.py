@@ -33,11 +33,13 @@ def plot_benchmarks(marks: Benchmarks) -> style.Figure:
     # Each row's label, and its place in what `_quantities` returns.
     rows = [("catch", 0)] * bool(model.catch) + [("rent", 1)] * bool(marks.problem.rent)
     rows += [(f"stock {name}", i) for i, name in enumerate(model.states[:_MOST_STOCKS], 2)]
-    controls = list(model.controls)[:_MOST_CONTROLS]
+    # A control that is pinned to one level has no curve.
+    free = [name for name, c in model.controls.items() if c.min < c.max] or list(model.controls)
+    controls = free[:_MOST_CONTROLS]
 
     about = "steady states that keep every species"
-    about += "; each curve holds the other controls as at its point" * (flow.m > 1)
-    if flow.n > _MOST_STOCKS or flow.m > _MOST_CONTROLS:
+    about += "; each curve holds the other controls as at its point" * (len(free) > 1)
+    if flow.n > _MOST_STOCKS or len(free) > _MOST_CONTROLS:
         about += f" (up to {_MOST_STOCKS} stocks and {_MOST_CONTROLS} controls are shown)"
     size = 3.5 + 3.5 * len(controls), max(4.2, 1 + 1.6 * len(rows))
     figure = style.blank(size, style.heading(marks.problem.title, about))
@@ -50,7 +52,7 @@ def plot_benchmarks(marks: Benchmarks) -> style.Figure:
             lowest = i == len(rows) - 1
             axes.tick_params(labelbottom=lowest)
             style.label(axes, x=f"control {control}" * lowest, y=name * (j == 0))
-        _column(panels, flow, j, marked)
+        _column(panels, flow, flow.system.controls.index(control), marked)
     figure.align_ylabels()
 
     entries: dict[str, Artist] = {

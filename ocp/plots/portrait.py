@@ -24,6 +24,7 @@ _POINTS: dict[str, dict[str, Any]] = {
 }
 _MARK: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5, "clip_on": False}
 _PATH: dict[str, Any] = {"color": style.PURPLE, "linewidth": 2.4, "zorder": 4}
+_RUN: dict[str, Any] = {"color": style.GREEN, "linewidth": 1.2, "zorder": 3}
 _CYCLES: dict[str, dict[str, Any]] = {
     "stable": {"linewidth": 1.8},
     "unstable": {"linewidth": 1.8, "linestyle": "--"},
@@ -60,6 +61,8 @@ def _line(axes: Axes, portrait: Portrait) -> Entries:
     entries = areas.shade(axes, portrait.basins[:, None], (ends, axes.get_ylim()), _names(portrait))
     for k in range(_FINE // 24, _FINE, _FINE // 12):
         axes.plot(x[k], 0, ">" if rate[k] > 0 else "<", color=style.GREY, markersize=4)
+    for run in portrait.runs:
+        entries |= _draw_run(axes, run[name], 0 * run[name])
     if portrait.path:
         path = portrait.path[name]
         (entries["optimal path"],) = axes.plot(path, 0 * path, **_PATH)
@@ -78,9 +81,11 @@ def _plane(axes: Axes, portrait: Portrait) -> Entries:
         if rate.min() < 0 < rate.max():
             axes.contour(*lines, rate, [0], colors=colour, linewidths=1.2)
             entries[f"d{name}/dt = 0"] = Line2D([], [], color=colour, linewidth=1.2)
+    for run in portrait.runs:
+        entries |= _draw_run(axes, *(run[name] for name in names))
     for orbit in portrait.cycles:
         (entries[f"{orbit.stability} cycle"],) = axes.plot(
-            *(orbit.states[x] for x in names), color=style.INK, **_CYCLES[orbit.stability]
+            *(orbit.states[x] for x in names), color=style.INK, zorder=3, **_CYCLES[orbit.stability]
         )
     if portrait.path:
         x, y = (portrait.path[name] for name in names)
@@ -89,6 +94,11 @@ def _plane(axes: Axes, portrait: Portrait) -> Entries:
     axes.set(xlim=portrait.window[names[0]], ylim=portrait.window[names[1]])
     style.label(axes, x=f"stock {names[0]}", y=f"stock {names[1]}")
     return entries
+
+
+def _draw_run(axes: Axes, x: Array, y: Array) -> Entries:
+    (line,) = axes.plot(x, y, marker="*", markevery=[0], markersize=8, **_RUN)
+    return {"run, from its star": line}
 
 
 def _rates(portrait: Portrait) -> tuple[list[Array], list[Array]]:

@@ -42,6 +42,12 @@ class Equilibria(Result, Sequence[Equilibrium]):
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def interior(self) -> tuple[Equilibrium, ...]:
+        """Those that hold every species."""
+        signed = Flow(self.problem).signed
+        return tuple(point for point in self.points if (signed | (point.x > 0)).all())
+
     def plot(self) -> "Figure":
         """Where the equilibria lie, and their eigenvalues."""
         from ocp.plots.equilibria import plot_equilibria

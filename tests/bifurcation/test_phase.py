@@ -28,6 +28,15 @@ def test_an_allee_threshold_parts_the_basins():
     assert ends[portrait.basins] == pytest.approx(1.0 * (portrait.grid["x"] > 0.2))
 
 
+def test_runs_from_given_starts_end_in_their_basins_and_are_drawn():
+    portrait = ocp.phase(ocp.load("allee"), starts=[{"x": 0.19}, {"x": 0.21}, {"x": 2}], grid=4)
+    ends = np.array([run["x"][[0, -1]] for run in portrait.runs])
+    assert ends == pytest.approx(np.array([[0.19, 0], [0.21, 1], [2, 1]]), abs=1e-5)
+    assert portrait.window["x"][1] > 2
+    drawn = [line.get_xdata()[0] for line in portrait.plot().axes[0].lines if line.get_markevery()]
+    assert drawn == pytest.approx([0.19, 0.21, 2])
+
+
 def test_a_slice_agrees_with_single_runs():
     problem = ocp.load("effort").replace(a=1.4, c=4, d=0.18)
     portrait = ocp.phase(problem, window={"x": (0, 0.1), "y": (0, 0.8)}, grid=4)
@@ -51,6 +60,8 @@ def test_the_cycles_around_a_centre_attract_nothing():
         ({"axes": ["x", "Y"]}, "did you mean 'y'"),
         ({"axes": ["x", "x"]}, "two different"),
         ({"window": {"x": (-1, 1)}}, "that the state can take"),
+        ({"starts": [{"Y": 1}]}, "did you mean 'y'"),
+        ({"starts": [(1, 1)]}, "starts"),
     ],
 )
 def test_a_bad_view_is_refused(options, message):

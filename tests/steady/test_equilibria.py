@@ -64,3 +64,10 @@ def test_a_quota_above_the_surplus_leaves_none():
 def test_dynamics_that_depend_on_time_are_refused():
     with pytest.raises(ocp.InputError, match=r"dynamics\.x: it depends on t"):
         equilibria({"x": "sin(t) - x"}, {"x": 1})
+
+
+def test_interior_keeps_the_equilibria_with_every_species():
+    model = ocp.Model({"x": "x*(1 - x - y)", "y": "y*(2*x - 1)"})
+    points = ocp.equilibria(ocp.Problem(model, {"x": 1, "y": 1}))
+    (inside,) = points.interior
+    assert len(points) == 3 and inside.x == pytest.approx([0.5, 0.5])
