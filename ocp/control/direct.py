@@ -60,6 +60,13 @@ class Stepped:
         return gain, off
 
     @property
+    def unresolved(self) -> float:
+        """How far the states are off across all the cells, each discounted and counted up to one."""
+        path, n = self.path, self.task.n
+        off = np.nan_to_num(np.abs(self.audit.defects[:, :n]).max(axis=1), nan=1.0).clip(0, 1)
+        return float(off @ self.task.weight(path.breaks[1:]))
+
+    @property
     def shortfall(self) -> float:
         """To first order, the most that any other control could add to the value."""
         return float(self.losses[0] @ self.task.weight(self.mesh.steps[:-1]))
@@ -126,8 +133,8 @@ def first_steps(task: Task, count: int, end: float | None = None) -> Array:
     else:
         near = min(1.0, span / 20) / 2
         mass = t / span + 0.15 * (np.log1p(t / near) - np.log((span - t + near) / (span + near)))
-    # Steps beyond the first 40 are there to follow the seasons, and are spread evenly.
-    even = max(0.0, 1 - 40 / count) if task.calendar.turns or len(task.calendar.dates) else 0.0
+    # Steps beyond the first 40 are there to follow seasons or cycles, and are spread evenly.
+    even = (1 - 40 / count) * (1 if task.calendar.turns else 0.5) if count > 40 else 0.0
     mass = count * ((1 - even) * mass / mass[-1] + even * t / span)
     dates = task.calendar.dates[task.calendar.dates < span * (1 - 1e-9)]
     least = min(3, count // (len(dates) + 1))

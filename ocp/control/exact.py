@@ -114,17 +114,36 @@ def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
     ending = ending_of(task, structure, times[-1], guess)
     if ending is None:
         return None
-    if task.endless:
-        ending = ending._replace(time=_time_to_settle(task, ending, times[-2], guess))
-        times[-1] = times[-2] + ending.time
+    if not task.endless:
+        return _solved(task, structure, times, guess, ending)
+    length, known = _time_to_settle(task, ending, times[-2], guess), times[-1]
+    while True:
+        times[-1] = times[-2] + length
+        extremal = _solved(task, structure, times, guess, ending._replace(time=length), known)
+        away = np.abs(extremal.nodal[0][-1, -1] - ending.goal).max()
+        sound = extremal.converged and np.diff(extremal.times).min() > -1e-10
+        if not sound or away < _SETTLED or task.discount * length >= 40:
+            return extremal
+        # The approach was slower at first than it is near the steady state.
+        times, guess, known = extremal.times, extremal.path(task), extremal.times[-1]
+        length += ending.time * (1 + np.log(away / _SETTLED))
+
+
+def _solved(
+    task: Task,
+    structure: Structure,
+    times: Array,
+    guess: Path,
+    ending: Ending,
+    known: float = np.inf,
+) -> Extremal:
+    """Past the time up to which the guess is `known`, the plan is taken to have settled."""
     cuts = [_first_cuts(start, stop, guess) for start, stop in pairwise(times)]
     layout = Layout(task, structure, cuts)
     unknowns = layout.sample(times, guess)
-    if task.endless:
-        # Past the part of the guess that was read, the plan is taken to have settled.
-        unknowns[layout.y_points[layout.point_times(times) > sketch.times[-1]]] = ending.goal
-        late = times[-2] + ending.time * layout.start > sketch.times[-1]
-        unknowns[layout.y_left[late & (layout.phase == len(cuts) - 1)]] = ending.goal
+    starts = times[layout.phase] + np.diff(times)[layout.phase] * layout.start
+    unknowns[layout.y_points[layout.point_times(times) > known]] = ending.goal
+    unknowns[layout.y_left[starts > known]] = ending.goal
     return polish(task, newton(task, Extremal(layout, unknowns), ending), ending)
 
 

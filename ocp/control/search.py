@@ -11,6 +11,9 @@ from ocp.control.transcription import Mesh, Scheme, Waypoint, transcribe
 from ocp.core.kernel import Array
 
 _MOST_AIMS = 6
+# Each round's steps, as a multiple of the first's, and its limit on Ipopt's iterations.
+_ROUNDS = ((1, 80), (3, 200), (8, 200))
+_RESOLVED = 0.1
 
 
 def scout(
@@ -22,25 +25,32 @@ def scout(
     """
     count = 40 + max(4 * task.calendar.turns, 8 * len(task.calendar.dates))
     count = min(count, max(1000, 3 * len(task.calendar.dates) + 3))
-    attempts: list[Mesh] = []
-    rough = task.hamiltonian.rough
-    rounds = [
-        (1, Scheme(soft=rough, patience=80)),
-        (1, Scheme(soft=True, patience=150)),
-        (3, Scheme(soft=rough, patience=400)),
-    ]
-    for fineness, scheme in rounds:
+    soft, found, failed = task.hamiltonian.rough, list[Stepped](), list[Mesh]()
+    for fineness, patience in _ROUNDS:
+        steps = min(fineness * count, max(count, 1000))
+        scheme = Scheme("radau2" if fineness == 1 else "radau3", soft=soft, patience=patience)
         meshes = list(
-            _attempts(task, guesses, steady, min(fineness * count, max(count, 1000)), scheme)
+            _attempts(task, guesses if fineness == 1 else guesses[:3], steady, steps, scheme)
         )
-        attempts += meshes
-        if any(not mesh.failure for mesh in meshes):
+        failed += [mesh for mesh in meshes if mesh.failure]
+        if solved := _distinct([mesh for mesh in meshes if not mesh.failure]):
+            found = [_in_own_units(task, mesh) for mesh in solved]
+            # On steps too long for the dynamics, the optimizer profits from the mesh's errors.
+            if found[0].unresolved < _RESOLVED:
+                break
+            guesses = [found[0].mesh.guess if found[0].task is task else guesses[0], *guesses]
+        elif fineness > 1:
             break
-    found: list[Mesh] = []
-    for mesh in sorted((m for m in attempts if not m.failure), key=lambda mesh: -mesh.value):
-        if not any(_alike(mesh, other) for other in found):
-            found.append(mesh)
-    return [_in_own_units(task, mesh) for mesh in found], [m for m in attempts if m.failure]
+        soft = soft or (not solved and task.hamiltonian.rooted)
+    return found, failed
+
+
+def _distinct(meshes: list[Mesh]) -> list[Mesh]:
+    kept: list[Mesh] = []
+    for mesh in sorted(meshes, key=lambda mesh: -mesh.value):
+        if not any(_alike(mesh, other) for other in kept):
+            kept.append(mesh)
+    return kept
 
 
 def _attempts(
@@ -50,7 +60,7 @@ def _attempts(
         steps = first_steps(task, count, guess.t[-1])
         mesh = transcribe(task, steps, guess, scheme, waypoint=waypoint)
         # A collapse that is too quick for the mesh presses on the floor, unless that is soft.
-        if mesh.failure and not scheme.soft and (mesh.x[-1] < 1e-6 * task.x0).any():
+        if mesh.failure and not scheme.soft and (mesh.x < 1e-6 * task.x0).any():
             return transcribe(task, steps, guess, scheme._replace(soft=True), waypoint=waypoint)
         return mesh
 
@@ -60,8 +70,9 @@ def _attempts(
         if any(not mesh.failure and waypoint.passed_by(mesh.guess) for mesh in seen):
             continue
         near = next((i for i, guess in enumerate(guesses) if waypoint.passed_by(guess)), None)
-        # A stock that no constant control can empty is not worth aiming to empty.
-        if near is None and (waypoint.high < task.x_max).any():
+        # A stock that no constant control brings down so far is not worth aiming down.
+        lowered = waypoint._replace(low=task.x_min)
+        if (waypoint.high < task.x_max).any() and not any(map(lowered.passed_by, guesses)):
             continue
         used.add(near or 0)
         mesh = attempt(
@@ -93,8 +104,9 @@ def _waypoint(task: Task, x: Array) -> Waypoint:
 
 
 def _gliding(guess: Guess, waypoint: Waypoint) -> Guess:
-    goal = np.clip(guess.x[0], 1.3 * waypoint.low, np.maximum(waypoint.high, 1.3 * waypoint.low))
-    share = np.minimum(guess.t / guess.t[-1] / waypoint.share, 1)[:, None]
+    margin = np.minimum(0.4 * np.abs(waypoint.low), (waypoint.high - waypoint.low) / 2)
+    goal = np.clip(guess.x[0], waypoint.low + margin, waypoint.high - margin)
+    share = np.minimum(guess.t / guess.t[-1] / waypoint.share * 4, 1)[:, None]
     return Guess(guess.t, guess.x[0] + share * (goal - guess.x[0]), guess.u)
 
 

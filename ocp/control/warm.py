@@ -75,7 +75,7 @@ class Track:
         task, extremal = self.missed
         guess = Extremal(self.layout, self.solutions[-1]).path(task)
         times = np.maximum.accumulate(extremal.times.clip(0, extremal.times[-1]))
-        return make_exact(task, [Sketch(self.seed.structure, times)], guess, attempts=5)
+        return make_exact(task, [Sketch(self.seed.structure, times)], guess, attempts=7)
 
     def _predict(self, place: Array) -> Array:
         """A local quadratic fit to the nearest solutions, falling back on lower orders."""

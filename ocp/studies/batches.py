@@ -109,7 +109,8 @@ def _fate(plan: Plan, resting: list[Array]) -> tuple[bool, ...]:
     return tuple((nearest == 0).tolist())
 
 
-def _warm(batch: Batch, k: int, continuer: Continuer) -> Outcome | None:
+def _warm(batch: Batch, k: int, continuer: Continuer, *, watched: bool = True) -> Outcome | None:
+    """Unless it is `watched`, the case is taken to lose the same species as its batch."""
     try:
         problem = batch.case(k)
         check_solvable(problem)
@@ -120,7 +121,8 @@ def _warm(batch: Batch, k: int, continuer: Continuer) -> Outcome | None:
         plan = continuer.solve(with_targets(problem, golden), batch.places[k])
         if plan is None:
             return None
-        return Outcome(plan_row(replace(plan, problem=problem, lost=lost_species(plan))))
+        lost = lost_species(plan) if watched else tuple(filter(None, batch.lost.split(" and ")))
+        return Outcome(plan_row(replace(plan, problem=problem, lost=lost)))
     except Exception:  # The full solve will meet the same fault, and report it.
         return None
 
@@ -141,7 +143,9 @@ def _continued(batch: Batch) -> list[Outcome] | None:
     """Continue from case to case. None as soon as there is any sign of a second optimum."""
     continuer, outcomes = _from(*batch.seeds), list[Outcome]()
     for k, place in enumerate(batch.places):
-        outcome = _warm(batch, k, continuer) or _cold(batch, k)
+        # Following the stocks past the horizon costs as much as the case itself.
+        watched = k % _STRIDE == 0 or k == len(batch.places) - 1
+        outcome = _warm(batch, k, continuer, watched=watched) or _cold(batch, k)
         if outcome.rivals or outcome.row.get("lost", batch.lost) != batch.lost:
             return None
         if outcome.seed:

@@ -15,7 +15,7 @@ from ocp.studies.order import landmarks, lines, neighbourhoods
 from ocp.studies.store import Store
 
 # Cases to a batch: continued plans, and plans that may each need a full solve.
-_QUICK, _CAREFUL = 96, 17
+_QUICK, _CAREFUL = 250, 17
 
 
 def fill(store: Store, whole: Batch, pool: Pool) -> None:
