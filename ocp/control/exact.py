@@ -62,6 +62,9 @@ def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -
         lengths = np.diff(extremal.times if extremal else sketch.times)
         if extremal and extremal.converged:
             sketch = Sketch(sketch.structure, extremal.times)
+            if ended := repair.within_horizon(task, sketch):
+                stack.append((iter([ended]), guess))
+                continue
             if lengths.min() < -1e-10:
                 stack.append((repair.without_phase(task, sketch, int(lengths.argmin())), guess))
                 continue

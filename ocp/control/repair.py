@@ -44,6 +44,16 @@ def without_phase(task: Task, sketch: Sketch, k: int) -> Iterator[Sketch]:
         yield _tidy(sketch, phases, rest)
 
 
+def within_horizon(task: Task, sketch: Sketch) -> Sketch | None:
+    """If a free final time has left its range, the same arcs ending at the nearer limit."""
+    end, structure = sketch.times[-1], sketch.structure
+    if structure.ending != "free" or task.earliest <= end <= task.latest:
+        return None
+    limit = np.clip(end, task.earliest, task.latest)
+    ended = structure._replace(ending="earliest" if end < task.earliest else "latest")
+    return Sketch(ended, np.r_[sketch.times[:-1].clip(0, limit), limit])
+
+
 def with_end_arcs(task: Task, sketch: Sketch) -> Iterator[Sketch]:
     """A singular or boundary arc reaches an end or a date only by chance: add a short bang arc."""
     times, modes = sketch.times, [phase.mode for phase in sketch.structure.phases]

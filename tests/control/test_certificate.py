@@ -115,3 +115,13 @@ def test_a_stepwise_plan_for_other_prices_is_not_stationary():
     best = on_steps(start.task, steps, start.mesh.guess, Scheme("rk4", 4))
     dearer = Task(CLARK.replace(c=2.1), start.task.units)
     assert best.stationarity() < 1e-6 < 1e-3 < Stepped(dearer, best.mesh).stationarity()
+
+
+def test_a_steady_effort_is_rejected_where_pulses_would_save_a_fixed_cost(exact):
+    charged = Task(CLARK.replace(maximize="(p*q*x - c)*E - 0.3*(E > 0)"), exact.task.units)
+    assert "maximum_principle" in failures(charged, exact.audit.path)
+
+
+def test_costates_must_jump_where_the_rent_does(exact):
+    bonus = Task(CLARK.replace(maximize="(p*q*x - c)*E + 1e-12*(x > 0.3)"), exact.task.units)
+    assert failures(bonus, exact.audit.path) == ["costates"]
