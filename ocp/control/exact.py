@@ -9,9 +9,11 @@ import numpy as np
 
 from ocp.control import repair
 from ocp.control.assemble import assemble
-from ocp.control.bvp import Ending, Extremal, Layout, newton
-from ocp.control.certificate import Audit, Certificate
+from ocp.control.audit import Audit
+from ocp.control.bvp import NO_LENGTH, Ending, Extremal, newton
+from ocp.control.certificate import Certificate
 from ocp.control.junctions import Structure
+from ocp.control.layout import Layout
 from ocp.control.modes import FREE, law_of
 from ocp.control.path import Path
 from ocp.control.plan import Plan
@@ -20,9 +22,14 @@ from ocp.control.tail import saddle_near
 from ocp.control.task import Task
 from ocp.core.kernel import Array
 
+# The interpolation error that a piece may have.
 _ROUGHNESS = 1e-7
 _MOST_PIECES = 6000
+# An endless plan is followed until it is this near its steady state, or this deeply discounted.
 _SETTLED = 1e-6
+_E_FOLDS = 40
+# A phase shorter than this may be needless.
+_SLIVER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +72,7 @@ def make_exact(task: Task, sketches: list[Sketch], guess: Path, attempts: int) -
             if ended := repair.within_horizon(task, sketch):
                 stack.append((iter([ended]), guess))
                 continue
-            if lengths.min() < -1e-10:
+            if not extremal.sound:
                 stack.append((repair.without_phase(task, sketch, int(lengths.argmin())), guess))
                 continue
             exact = _replayable(Exact(task, extremal))
@@ -86,11 +93,10 @@ def _simplest(exact: Exact) -> Exact:
     """A needless phase shrinks slowly and stops at a sliver; drop it if the plan still passes."""
     extremal = exact.extremal
     sketch, lengths = Sketch(extremal.layout.structure, extremal.times), np.diff(extremal.times)
-    for k in np.flatnonzero((lengths > 1e-10) & (lengths < 1e-4)):
-        *_, shorter = None, *repair.without_phase(exact.task, sketch, int(k))
-        found = shorter and solve_sketch(exact.task, shorter, exact.audit.path)
-        sound = found and found.converged and np.diff(found.times).min() > -1e-10
-        if found and sound and (simpler := Exact(exact.task, found)).certificate.passed:
+    for k in np.flatnonzero((lengths > NO_LENGTH) & (lengths < _SLIVER)):
+        shorter = list(repair.without_phase(exact.task, sketch, int(k)))
+        found = solve_sketch(exact.task, shorter[-1], exact.audit.path) if shorter else None
+        if found and found.sound and (simpler := Exact(exact.task, found)).certificate.passed:
             return _simplest(simpler)
     return exact
 
@@ -124,8 +130,7 @@ def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
         times[-1] = times[-2] + length
         extremal = _solved(task, structure, times, guess, ending._replace(time=length), known)
         away = np.abs(extremal.nodal[0][-1, -1] - ending.goal).max()
-        sound = extremal.converged and np.diff(extremal.times).min() > -1e-10
-        if not sound or away < _SETTLED or task.discount * length >= 40:
+        if not extremal.sound or away < _SETTLED or task.discount * length >= _E_FOLDS:
             return extremal
         # The approach was slower at first than it is near the steady state.
         times, guess, known = extremal.times, extremal.path(task), extremal.times[-1]
@@ -144,16 +149,15 @@ def _solved(
     cuts = [_first_cuts(start, stop, guess) for start, stop in pairwise(times)]
     layout = Layout(task, structure, cuts)
     unknowns = layout.sample(times, guess)
-    starts = times[layout.phase] + np.diff(times)[layout.phase] * layout.start
     unknowns[layout.y_points[layout.point_times(times) > known]] = ending.goal
-    unknowns[layout.y_left[starts > known]] = ending.goal
+    unknowns[layout.y_left[layout.piece_times(times) > known]] = ending.goal
     return polish(task, newton(task, Extremal(layout, unknowns), ending), ending)
 
 
 def polish(task: Task, extremal: Extremal, ending: Ending, slack: float = 1.0) -> Extremal:
     """Split the pieces that are too long for their polynomials, and solve again."""
     for _ in range(8):
-        if not extremal.converged or np.diff(extremal.times).min() < -1e-10:
+        if not extremal.sound:
             break
         excess = extremal.roughness() / _ROUGHNESS
         parts = np.ceil(np.clip(excess, 1, 1e4) ** (1 / 6)).astype(int)
@@ -184,10 +188,7 @@ def _replayable(exact: Exact) -> Exact:
         if not failures or failures - {"value", "dynamics", "costates"} or drift.max() < 1e-8:
             break
         times, layout = extremal.times, extremal.layout
-        middles = times[layout.phase] + np.diff(times)[layout.phase] * (
-            layout.start + layout.share / 2
-        )
-        piece = np.searchsorted(exact.audit.path.breaks[1:-1], middles)
+        piece = np.searchsorted(exact.audit.path.breaks[1:-1], layout.piece_times(times, 0.5))
         ending = ending_of(task, layout.structure, times[-1], exact.audit.path)
         if ending and task.endless:
             ending = ending._replace(time=times[-1] - times[-2])
@@ -212,7 +213,7 @@ def _time_to_settle(task: Task, ending: Ending, start: float, guess: Path) -> fl
     """How long the last arc must run to come within `_SETTLED` of its steady state."""
     distance = np.abs(guess(np.array(start))[0] - ending.goal).max()
     e_folds = 2 + np.log(max(distance, 1e-2) / _SETTLED)
-    return float(np.clip(ending.time * e_folds, 1.0, max(1.0, 40 / task.discount)))
+    return float(np.clip(ending.time * e_folds, 1.0, max(1.0, _E_FOLDS / task.discount)))
 
 
 def _first_cuts(start: float, stop: float, guess: Path) -> Array:

@@ -1,19 +1,25 @@
 """Read a first list of arcs off a stepwise plan."""
 
+from collections.abc import Iterator
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ocp.control.junctions import Phase, Structure
+from ocp.control.junctions import EndKind, Phase, Structure
+from ocp.control.mesh import Mesh
 from ocp.control.modes import FREE, MAX, MIN, Mode, law_of
 from ocp.control.path import within
 from ocp.control.task import Task
-from ocp.control.transcription import Mesh
 from ocp.core.kernel import Array
 
 # From this time on, this item is in this state. Items: controls, constraints, the season.
 Event = tuple[float, int, int]
+
+# The end of a cut-off horizon distorts an endless plan, so only this share of it is read.
+_UNDISTORTED = 0.6
+# A multiplier atom above this is real, and not left over from the barrier.
+_REAL_ATOM = 1e-6
 
 
 class Sketch(NamedTuple):
@@ -77,54 +83,73 @@ def _read(task: Task, mesh: Mesh, noise: int, whole: bool) -> Sketch | None:
     where, active = cell_modes(task, mesh)
     t = mesh.breaks
     if task.endless and not whole:
-        # The end of the cut-off horizon distorts the plan, so only its first part is read.
-        t = t[: np.searchsorted(t, 0.6 * task.reach) + 1]
+        t = t[: np.searchsorted(t, _UNDISTORTED * task.reach) + 1]
         where, active = where[: len(t) - 1], active[: len(t) - 1]
 
     events: list[Event] = []
     for j, flags in enumerate(active.T):
         _close_gaps(flags, noise - 1)
         events += [(t[run.start], task.m + j, run.where) for run in _runs(flags)]
-    walls = [int(np.searchsorted(t, time)) for time, _, _ in events if time > 0]
-    for season, date in enumerate(task.calendar.dates, start=1):
-        nearest = t[np.abs(t - date).argmin()]
-        events.append(
-            (nearest if abs(nearest - date) < 1e-9 * date else date, task.m + task.k, season)
-        )
+    changes = [int(np.searchsorted(t, time)) for time, _, _ in events if time > 0]
+    events += _season_events(task, t)
     for i in range(task.m):
-        low, high = (side[i] for side in task.box)
-        level = (mesh.u[: len(where), :, i].mean(axis=1) - low) / max(high - low, 1e-300)
-        linear = not task.curved[i] and np.isfinite(task.u_max[i] - task.u_min[i])
-        runs = _runs(_without_overshoot(where[:, i], noise) if linear else where[:, i])
-        for r, run in enumerate(runs):
-            constrained = active[run.start : run.stop].any()
-            if linear and run.where == FREE and run.cells <= noise and not constrained:
-                around = [other.where for other in runs[max(r - 1, 0) : r + 2]]
-                events += [(at, i, to) for at, to in _as_bangs(t, level, run, around, r == 0)]
-                continue
-            # A control that a constraint takes over changes when the constraint does.
-            start = min(walls, key=lambda wall: abs(wall - run.start), default=run.start)
-            tied = abs(start - run.start) <= noise and run.start > 0
-            events.append((t[start if tied else run.start], i, run.where))
+        events += _control_events(task, mesh, i, where[:, i], active.any(axis=1), changes, noise)
+    events += _last_bangs(task, mesh, events)
 
-    phases, times = _phases(task, events + _last_bangs(task, mesh, events), t[-1])
+    phases, times = _phases(task, events, t[-1])
     if not phases:
         return None
+    if not task.endless:
+        mode = phases[-1].mode
+        phases[-1] = Phase(mode, _touched_at_end(task, mesh) - mode.active)
+    return Sketch(Structure(tuple(phases), _end_kind(task, t[-1])), np.r_[times, t[-1]])
+
+
+def _season_events(task: Task, t: Array) -> Iterator[Event]:
+    """Each date, moved onto a break in `t` that differs from it only by rounding."""
+    for season, date in enumerate(task.calendar.dates, start=1):
+        nearest = t[np.abs(t - date).argmin()]
+        yield (nearest if abs(nearest - date) < 1e-9 * date else date), task.m + task.k, season
+
+
+def _control_events(
+    task: Task, mesh: Mesh, i: int, where: Array, constrained: Array, changes: list[int], noise: int
+) -> Iterator[Event]:
+    """The moves of control i. A constraint starts or stops binding at the cells `changes`."""
+    t, (low, high) = mesh.breaks, task.box
+    level = (mesh.u[: len(where), :, i].mean(axis=1) - low[i]) / max(high[i] - low[i], 1e-300)
+    linear = not task.curved[i] and np.isfinite(task.u_max[i] - task.u_min[i])
+    runs = _runs(_without_overshoot(where, noise) if linear else where)
+    for r, run in enumerate(runs):
+        brief = run.where == FREE and run.cells <= noise
+        if linear and brief and not constrained[run.start : run.stop].any():
+            around = [other.where for other in runs[max(r - 1, 0) : r + 2]]
+            yield from ((at, i, to) for at, to in _as_bangs(t, level, run, around, r == 0))
+        else:
+            # A control that a constraint takes over changes when the constraint does.
+            start = min(changes, key=lambda cell: abs(cell - run.start), default=run.start)
+            tied = abs(start - run.start) <= noise and run.start > 0
+            yield t[start if tied else run.start], i, run.where
+
+
+def _touched_at_end(task: Task, mesh: Mesh) -> frozenset[int]:
+    """The state constraints that bind, at a price, at the final time."""
+    priced = ~task.hamiltonian.mixed & (mesh.atoms[-1, 1] > _REAL_ATOM)
+    return frozenset(np.flatnonzero(_tight(task, mesh)[-1, 1] & priced).tolist())
+
+
+def _end_kind(task: Task, end: float) -> EndKind:
     if task.endless:
-        return Sketch(Structure(tuple(phases), "steady"), np.r_[times, t[-1]])
-    pure = ~task.hamiltonian.mixed & (mesh.atoms[-1, 1] > 1e-6)
-    touched = frozenset(np.flatnonzero(_tight(task, mesh)[-1, 1] & pure).tolist())
-    phases[-1] = Phase(phases[-1].mode, touched - phases[-1].mode.active)
-    ends = {"latest": task.latest, "earliest": task.earliest}
-    ending = next(
-        (name for name, end in ends.items() if abs(t[-1] - end) <= 2e-6 * task.latest), "free"
-    )
-    return Sketch(Structure(tuple(phases), ending), np.r_[times, t[-1]])  # type: ignore[arg-type]
+        return "steady"
+    near = 2e-6 * task.latest  # Twice the shortest horizon that a mesh may have.
+    if abs(end - task.latest) <= near:
+        return "latest"
+    return "earliest" if abs(end - task.earliest) <= near else "free"
 
 
 def _last_bangs(task: Task, mesh: Mesh, events: list[Event]) -> list[Event]:
     """Transversality gives the switching functions at the end, however brief the last arcs."""
-    if task.endless or task.targeted or (mesh.atoms[-1] > 1e-6).any():
+    if task.endless or task.targeted or (mesh.atoms[-1] > _REAL_ATOM).any():
         return []
     h, t, x = task.hamiltonian, mesh.breaks[-1:], mesh.x[-1]
     z = np.r_[mesh.u[-1, 1], np.zeros(task.k)]

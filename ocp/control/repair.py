@@ -2,16 +2,31 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from ocp.control.certificate import Audit
+from ocp.control.audit import Audit
 from ocp.control.junctions import Phase
-from ocp.control.modes import FREE, MAX, MIN, Mode, law_of
+from ocp.control.modes import FREE, MAX, MIN, Mode, known_law, law_of
+from ocp.control.path import NUDGE
 from ocp.control.reading import Sketch
 from ocp.control.task import Task
+from ocp.core.kernel import Array
 
+# A sign or a bound that is off by more than this calls for another arc.
 _BROKEN = 2e-7
+
+
+class _Fault(NamedTuple):
+    """By how much a condition is broken at each time. Putting `item` in the state `to` mends it.
+
+    The items are the controls, then the constraints, whose states are 1 for active and 0 for not.
+    """
+
+    excess: Array
+    item: int
+    to: int
 
 
 def without_phase(task: Task, sketch: Sketch, k: int) -> Iterator[Sketch]:
@@ -60,67 +75,91 @@ def with_end_arcs(task: Task, sketch: Sketch) -> Iterator[Sketch]:
     seasons = [None, *(mode.season for mode in modes), modes[-1].season if task.endless else None]
     for k, mode in reversed(list(enumerate(modes))):
         law, brief = law_of(task, mode), 0.02 * min(1.0, float(times[k + 1] - times[k]))
-        spans = [(times[k + 1] - brief, times[k + 1])] * (seasons[k + 2] != mode.season)
-        spans += [(times[k], times[k] + brief)] * (seasons[k] != mode.season)
+        if not (law and law.invariants):
+            continue
+        spans = []
+        if seasons[k + 2] != mode.season:
+            spans.append((times[k + 1] - brief, times[k + 1]))
+        if seasons[k] != mode.season:
+            spans.append((times[k], times[k] + brief))
         for (start, stop), i, bound in product(spans, mode.free, (MAX, MIN)):
-            if law and law.invariants:
-                yield from _inserted(task, sketch, start, stop, i, bound)
+            yield from _inserted(task, sketch, start, stop, i, bound)
 
 
 def with_arc(task: Task, sketch: Sketch, audit: Audit) -> Iterator[Sketch]:
     """Insert an arc where a sign or a bound is most broken."""
-    m, kinds = task.m, audit.path.kinds[:, None]
-    u, multiplier, switching = audit.z[..., :m], audit.z[..., m:], audit.terms.switching
-    movable = task.u_min < task.u_max
-    # By how much each condition is broken, and the change that would mend it.
-    faults = {
-        (0, MIN): np.maximum(task.u_min - u, (kinds == MAX) * movable * -switching),
-        (0, MAX): np.maximum(u - task.u_max, (kinds == MIN) * movable * switching),
-        (m, 1): -audit.terms.slack,
-        (m, 0): -multiplier,
-    }
-    series = [
-        (excess[..., i].ravel(), first + i, to)
-        for (first, to), excess in faults.items()
-        for i in range(excess.shape[-1])
-    ]
-    t = audit.t.ravel()
-    for excess, item, to in sorted(series, key=lambda fault: -fault[0].max())[:2]:
-        peak = int(excess.argmax())
-        if not excess[peak] > _BROKEN:
+    worst = sorted(_faults(task, audit), key=lambda fault: -fault.excess.max())
+    for fault in worst[:2]:
+        if not fault.excess.max() > _BROKEN:
             break
-        fine = np.flatnonzero(excess <= min(1e-3 * excess[peak], _BROKEN))
-        first, last = fine[fine < peak].max(initial=0), fine[fine > peak].min(initial=len(t) - 1)
-        if item >= m and to:
-            yield from _touching(task, sketch, t[peak], item - m, at_end=peak == len(t) - 1)
-        start, stop, mode = t[first], t[last], _mode_at(sketch, t[peak], peak % audit.t.shape[1])
-        spans = [(start, stop)]
-        if item < m and mode.controls[item] == FREE and law_of(task, mode).invariants:  # type: ignore[union-attr]
-            # To rejoin its arc, the control must reach the bound early and leave it late.
-            margin = (stop - start) / 2
-            spans = [(start - margin, stop + margin), (start - margin, np.inf), (0, stop + margin)]
-        for span in spans:
-            yield from _inserted(
-                task, sketch, *_within_arc(sketch, *span, t[peak], item, mode), item, to
-            )
-        if item >= m and not to:
-            yield from _detours(task, sketch, start - (stop - start), stop, item - m)
-        if item >= m and to and peak < len(t) - 1:
-            yield from _touching(task, sketch, t[peak], item - m, at_end=False, force=True)
-
+        mend = _mend_control if fault.item < task.m else _mend_constraint
+        yield from mend(task, sketch, audit.t, fault)
+    # A touch with a negative price should not be there.
     for j in np.flatnonzero(audit.path.atoms.min(axis=(0, 1), initial=0) < -_BROKEN):
         phases = [Phase(mode, touches - {j}) for mode, touches in sketch.structure.phases]
         yield _tidy(sketch, phases, sketch.times)
 
 
+def _faults(task: Task, audit: Audit) -> Iterator[_Fault]:
+    m, kinds = task.m, audit.path.kinds[:, None]
+    u, multiplier, switching = audit.z[..., :m], audit.z[..., m:], audit.terms.switching
+    movable = task.u_min < task.u_max
+    for first, to, excess in (
+        (0, MIN, np.maximum(task.u_min - u, (kinds == MAX) * movable * -switching)),
+        (0, MAX, np.maximum(u - task.u_max, (kinds == MIN) * movable * switching)),
+        (m, 1, -audit.terms.slack),
+        (m, 0, -multiplier),
+    ):
+        for i in range(excess.shape[-1]):
+            yield _Fault(excess[..., i].ravel(), first + i, to)
+
+
+def _locate(sketch: Sketch, t: Array, fault: _Fault) -> tuple[float, float, float, Mode]:
+    """When the fault starts, peaks and stops, and the mode at its peak. `t` is (piece, point)."""
+    peak = int(fault.excess.argmax())
+    fine = np.flatnonzero(fault.excess <= min(1e-3 * fault.excess[peak], _BROKEN))
+    first, last = fine[fine < peak].max(initial=0), fine[fine > peak].min(initial=t.size - 1)
+    start, worst, stop = t.ravel()[[first, peak, last]]
+    return start, worst, stop, _mode_at(sketch, worst, peak % t.shape[1])
+
+
+def _mend_control(task: Task, sketch: Sketch, t: Array, fault: _Fault) -> Iterator[Sketch]:
+    start, peak, stop, mode = _locate(sketch, t, fault)
+    spans = [(start, stop)]
+    if mode.controls[fault.item] == FREE and known_law(task, mode).invariants:
+        # To rejoin its arc, the control must reach the bound early and leave it late.
+        margin = (stop - start) / 2
+        spans = [(start - margin, stop + margin), (start - margin, np.inf), (0, stop + margin)]
+    for span in spans:
+        inside = _within_arc(sketch, *span, peak, fault.item, mode)
+        yield from _inserted(task, sketch, *inside, fault.item, fault.to)
+
+
+def _mend_constraint(task: Task, sketch: Sketch, t: Array, fault: _Fault) -> Iterator[Sketch]:
+    """A broken constraint needs an arc or a touch; one with a negative price must be left."""
+    start, peak, stop, mode = _locate(sketch, t, fault)
+    j, at_end = fault.item - task.m, fault.excess.argmax() == t.size - 1
+    if fault.to and at_end and not task.endless:
+        yield from _touching(task, sketch, peak, j)
+    inside = _within_arc(sketch, start, stop, peak, fault.item, mode)
+    yield from _inserted(task, sketch, *inside, fault.item, fault.to)
+    if not fault.to:
+        yield from _detours(task, sketch, start - (stop - start), stop, j)
+    elif not at_end:
+        yield from _touching(task, sketch, peak, j)
+
+
 def _detours(task: Task, sketch: Sketch, start: float, stop: float, j: int) -> Iterator[Sketch]:
     """Leave the state constraint j with a control on one bound, and come back on the other."""
-    start, middle = max(start, 0.0), (max(start, 0.0) + stop) / 2
-    for first in (MIN, MAX) if not task.hamiltonian.mixed[j] else ():
+    if task.hamiltonian.mixed[j]:
+        return
+    start = max(start, 0.0)
+    middle = (start + stop) / 2
+    for first in (MIN, MAX):
         phases, times = _split(sketch, start, middle, stop)
         for k, (mode, touches) in enumerate(phases):
             if start <= (times[k] + times[k + 1]) / 2 <= stop and j in mode.active:
-                i = min(law_of(task, mode).bound)  # type: ignore[union-attr]
+                i = min(known_law(task, mode).bound)
                 moved = mode.toggled(j).with_control(i, first if times[k] < middle else 1 - first)
                 at_end = k == len(phases) - 1 and not task.endless
                 phases[k] = Phase(moved, touches | {j} if at_end else touches)
@@ -130,7 +169,7 @@ def _detours(task: Task, sketch: Sketch, start: float, stop: float, j: int) -> I
 
 def _mode_at(sketch: Sketch, t: float, node: int) -> Mode:
     """The mode at a piece's `node`-th point, which may lie on a junction."""
-    k = np.searchsorted(sketch.times[1:-1], t + (-1e-11 if node else 1e-11))
+    k = np.searchsorted(sketch.times[1:-1], t + (-NUDGE if node else NUDGE))
     return sketch.structure.phases[k].mode
 
 
@@ -145,18 +184,14 @@ def _within_arc(
 
     times = sketch.times
     other = np.array([state(phase.mode) != state(mode) for phase in sketch.structure.phases])
-    earlier, later = (
-        times[1:][other & (times[1:] <= t + 1e-11)],
-        times[:-1][other & (times[:-1] >= t - 1e-11)],
-    )
+    earlier = times[1:][other & (times[1:] <= t + NUDGE)]
+    later = times[:-1][other & (times[:-1] >= t - NUDGE)]
     return earlier.max(initial=max(start, 0.0)), later.min(initial=min(stop, times[-1]))
 
 
-def _touching(
-    task: Task, sketch: Sketch, t: float, j: int, *, at_end: bool, force: bool = False
-) -> Iterator[Sketch]:
-    """The plan meets the state constraint j at one instant: at its end, or on the way."""
-    if task.hamiltonian.mixed[j] or not (force or (at_end and not task.endless)):
+def _touching(task: Task, sketch: Sketch, t: float, j: int) -> Iterator[Sketch]:
+    """The plan meets the state constraint j at the one instant `t`."""
+    if task.hamiltonian.mixed[j]:
         return
     phases, times = _split(sketch, t)
     k = max(int(np.searchsorted(times, t - 1e-12)) - 1, 0)
@@ -208,7 +243,7 @@ def _changes(old: Mode, new: Mode) -> set[object]:
     return {*controls, *(("constraint", j) for j in old.active ^ new.active), *date}
 
 
-def _split(sketch: Sketch, *cuts: float) -> tuple[list[Phase], np.ndarray]:
+def _split(sketch: Sketch, *cuts: float) -> tuple[list[Phase], Array]:
     phases, times = list(sketch.structure.phases), sketch.times
     for cut in cuts:
         if np.abs(times - cut).min() > 1e-9 and 0 < cut < times[-1]:
@@ -218,7 +253,7 @@ def _split(sketch: Sketch, *cuts: float) -> tuple[list[Phase], np.ndarray]:
     return phases, times
 
 
-def _tidy(sketch: Sketch, phases: list[Phase], times: np.ndarray) -> Sketch:
+def _tidy(sketch: Sketch, phases: list[Phase], times: Array) -> Sketch:
     """The sketch with neighbours of one mode merged, and its times in order."""
     keep = [
         k
