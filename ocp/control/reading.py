@@ -121,7 +121,9 @@ def _control_events(
     linear = not task.curved[i] and np.isfinite(task.u_max[i] - task.u_min[i])
     runs = _runs(_without_overshoot(where, noise) if linear else where)
     for r, run in enumerate(runs):
-        brief = run.where == FREE and run.cells <= noise
+        # Where the mesh is very fine, a switch smears over several tiny cells.
+        instant = t[run.stop] - t[run.start] < 0.01 * (noise - 1) * min(1, t[-1])
+        brief = run.where == FREE and (run.cells <= noise or instant)
         if linear and brief and not constrained[run.start : run.stop].any():
             around = [other.where for other in runs[max(r - 1, 0) : r + 2]]
             yield from ((at, i, to) for at, to in _as_bangs(t, level, run, around, r == 0))

@@ -128,7 +128,8 @@ def _mend_control(task: Task, sketch: Sketch, t: Array, fault: _Fault) -> Iterat
     spans = [(start, stop)]
     if mode.controls[fault.item] == FREE and known_law(task, mode).invariants:
         # To rejoin its arc, the control must reach the bound early and leave it late.
-        margin = (stop - start) / 2
+        # No length at all also meets the new conditions, and would draw a short start.
+        margin = stop - start
         spans = [(start - margin, stop + margin), (start - margin, np.inf), (0, stop + margin)]
     for span in spans:
         inside = _within_arc(sketch, *span, peak, fault.item, mode)
