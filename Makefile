@@ -10,9 +10,10 @@ BENCHMARKS := $(filter-out tests/benchmarks/peers_%,$(sort $(wildcard tests/benc
 
 demo: $(VENV)/.has-ocp
 	$(BIN)/ocp solve q1 --out out
+	$(BIN)/ocp report q1 --out out >/dev/null
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses=auto --maxprocesses=4
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
