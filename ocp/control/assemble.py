@@ -7,9 +7,10 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from ocp.control.certificate import Audit, Certificate
+from ocp.control.audit import AT_NODES, Audit
+from ocp.control.certificate import Certificate
 from ocp.control.hamiltonian import Hamiltonian
-from ocp.control.modes import law_of
+from ocp.control.modes import known_law
 from ocp.control.path import KINDS
 from ocp.control.plan import Arc, Plan
 from ocp.control.reading import Sketch
@@ -41,7 +42,7 @@ def assemble(
     def curves(names: Iterable[str], values: Array) -> Named[Piecewise]:
         return Named((name, Piecewise(breaks, values[..., i])) for i, name in enumerate(names))
 
-    switching = audit.terms.switching[:, ::3]
+    switching = audit.terms.switching[:, AT_NODES]
     if task.hamiltonian.mixed.any():
         unconstrained = path.z * (np.arange(m + task.k) < m)
         switching = task.hamiltonian.terms(path.t, path.y, unconstrained, task.theta).switching
@@ -56,7 +57,7 @@ def assemble(
     if sketch:
         modes = [phase.mode for phase in sketch.structure.phases]
         lasting = np.diff(sketch.times) > 0
-        kinds = np.array([law_of(task, mode).kinds(mode) for mode in modes])[lasting]  # type: ignore[union-attr]
+        kinds = np.array([known_law(task, mode).kinds(mode) for mode in modes])[lasting]
         starts = sketch.times[:-1][lasting] * units.time
     edges = [*starts.tolist(), horizon]
     cut = (

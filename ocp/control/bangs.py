@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocp.control.direct import first_steps
+from ocp.control.mesh import Mesh, Scheme
 from ocp.control.plan import Plan
 from ocp.control.starts import Guess
 from ocp.control.task import Task
-from ocp.control.transcription import Mesh, Scheme, transcribe
+from ocp.control.transcription import transcribe
 from ocp.core.kernel import Array
 from ocp.simulation.controllers import Controller
 

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ocp.control.checks import check_solvable
 from ocp.control.plan import Plan
 from ocp.control.rivals import Rival, feedback, rivals
-from ocp.control.solve import check_solvable, solve, with_targets
+from ocp.control.solve import NOISE_IGNORED, solve
+from ocp.control.targets import with_targets
 from ocp.core import limits
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.errors import InputError
@@ -98,16 +100,14 @@ class Comparison(Result):
             for entry in self.plans.values()
         ]
         lowest = (f"lowest {x}" for x in states)
-        yield Table(
-            "Plans", ("plan", "value", "loss", "catch", *lowest, "arrives", "settles", ""), rows
-        )
+        header = ("plan", "value", "loss", "catch", *lowest, "arrives", "settles", "")
+        yield Table("Plans", header, rows)
         if noise := self.sampling:
             title = f"Under the same noise: {noise.paths:,} paths, ± one standard error"
             rows = [(e.name, *map(str, e.outlook)) for e in self.plans.values() if e.outlook]
             tail = "5%" if self.problem.sense > 0 else "95%"
-            yield Table(
-                title, ("plan", "mean value", f"{tail} quantile", "chance of collapse"), rows
-            )
+            header = ("plan", "mean value", f"{tail} quantile", "chance of collapse")
+            yield Table(title, header, rows)
             falls = (f"{x} below {show(level, 4)}" for x, level in (noise.below or {}).items())
             yield f"A collapse is {' or '.join(falls)}, at any time." if noise.below else ""
 
@@ -155,7 +155,7 @@ def compare(
         if sampling:
             rule, remarks = feedback(problem)
             lineup.insert(1, rule)
-            notes = (*(note for note in notes if "noise terms" not in note), _OPEN_LOOP, *remarks)
+            notes = (*(note for note in notes if note != NOISE_IGNORED), _OPEN_LOOP, *remarks)
         runs = _runs(fixed, lineup, golden.x if golden else None, best.horizon)
     entries = [_with_loss(entry, runs[0][0].value, problem.sense) for entry, _ in runs]
     if sampling:
@@ -220,12 +220,12 @@ def _under_noise(
     if not (last := max(ends)):
         return entries, sampling
     steps = sampling.steps or steps_for(Flow(problem), last)
-    return [
-        _with_risk(problem, entry, c, end, sampling._replace(steps=math.ceil(steps * (end / last))))
-        if c
-        else entry
-        for entry, c, end in zip(entries, controllers, ends, strict=True)
-    ], sampling._replace(steps=steps)
+    assessed = entries.copy()
+    for k, (controller, end) in enumerate(zip(controllers, ends, strict=True)):
+        if controller:
+            own = sampling._replace(steps=math.ceil(steps * (end / last)))
+            assessed[k] = _with_risk(problem, entries[k], controller, end, own)
+    return assessed, sampling._replace(steps=steps)
 
 
 def _with_risk(

@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp.control.certificate import CHECKS, Audit
+from ocp.control.audit import AT_NODES, Audit
+from ocp.control.certificate import CHECKS
+from ocp.control.mesh import Mesh, Scheme
 from ocp.control.path import KINDS, Path
 from ocp.control.reading import cell_modes
 from ocp.control.replay import replay
 from ocp.control.starts import Guess
 from ocp.control.task import Task
-from ocp.control.transcription import Mesh, Scheme, transcribe
+from ocp.control.transcription import transcribe
 from ocp.core.kernel import Array
 from ocp.core.piecewise import NODES
 
@@ -52,7 +54,7 @@ class Stepped:
     def losses(self) -> tuple[Array, Array]:
         """For each step: what a freer control could gain, and how far the states are off."""
         audit, n = self.audit, self.task.n
-        gain = np.sum(self.path.quadrature * audit.gaps()[:, ::3], axis=1)
+        gain = np.sum(self.path.quadrature * audit.gaps()[:, AT_NODES], axis=1)
         broken = np.maximum(-audit.terms.slack, 0).max(axis=(1, 2), initial=0.0)
         off = np.abs(audit.defects[:, :n]).max(axis=1) + broken
         by_step = np.nan_to_num([gain, off], nan=1.0, posinf=1.0)
@@ -78,7 +80,7 @@ class Stepped:
         step = np.repeat(np.arange(len(steps) - 1), scheme.cells)
         late = ((path.t - steps[step, None]) / np.diff(steps)[step, None])[..., None]
         # The gradient of the value by the control at each node, with the constraints' share.
-        pull = audit.discounted[..., None] * audit.terms.switching[:, ::3]
+        pull = audit.discounted[..., None] * audit.terms.switching[:, AT_NODES]
         atoms = task.weight(path.t[:, [0, -1]])[..., None] * path.atoms
         pull[:, [0, -1]] += np.sum(atoms[..., None] * audit.slack_u, axis=2)
         u = self.mesh.u[:: scheme.cells, 0]

@@ -7,11 +7,11 @@ import numpy as np
 
 from ocp.control.direct import refinements
 from ocp.control.hamiltonian import Terms
+from ocp.control.mesh import Mesh
 from ocp.control.plan import Plan
 from ocp.control.search import scout
 from ocp.control.starts import Guess, prepare
 from ocp.control.task import LOOK_AHEAD, Task
-from ocp.control.transcription import Mesh
 from ocp.core.display import show
 from ocp.core.named import by_name
 from ocp.core.printer import spell

@@ -9,9 +9,9 @@ from ocp.control.assemble import assemble
 from ocp.control.certificate import CHECKS, FEASIBILITY
 from ocp.control.direct import Stepped, first_steps, on_steps, refinements
 from ocp.control.exact import Exact, chatters, make_exact
+from ocp.control.mesh import Scheme
 from ocp.control.plan import Plan
 from ocp.control.reading import sketches
-from ocp.control.transcription import Scheme
 from ocp.core.display import show
 
 TOLERANCE = 1e-6

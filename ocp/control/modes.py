@@ -87,6 +87,13 @@ def law_of(task: Task, mode: Mode) -> Law | None:
     return laws[key]
 
 
+def known_law(task: Task, mode: Mode) -> Law:
+    """The law of a mode from a sketch, which holds no mode without one."""
+    law = law_of(task, mode)
+    assert law is not None, mode
+    return law
+
+
 @built_once
 def _laws(_: Hamiltonian) -> dict[object, Law | None]:
     return {}

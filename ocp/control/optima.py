@@ -16,7 +16,9 @@ from ocp.core.kernel import Array
 from ocp.core.named import by_name
 from ocp.core.problem import Problem
 from ocp.simulation.controllers import constant
+from ocp.steady.golden import GoldenRule
 
+# How many of the coarse plans are finished.
 _MOST = 5
 # Coarse values this close to the best may change places when they are made exact.
 _CLOSE = 0.02
@@ -31,13 +33,10 @@ def finish_all(found: list[Stepped], finish: Callable[[Stepped], Plan]) -> list[
     plans = [finish(found[0])]
     sense = found[0].task.problem.sense
     for coarse in found[1:_MOST]:
-        best = max(
-            (sense * plan.value for plan in plans if plan.value is not None), default=-np.inf
-        )
-        rough = coarse.mesh.value * coarse.task.units.money
-        plans.append(
-            finish(coarse) if rough >= best - _CLOSE * abs(best) else methods.quickly(coarse)
-        )
+        values = [sense * plan.value for plan in plans if plan.value is not None]
+        best = max(values, default=-np.inf)
+        may_win = coarse.mesh.value * coarse.task.units.money >= best - _CLOSE * abs(best)
+        plans.append(finish(coarse) if may_win else methods.quickly(coarse))
     solved = [plan for plan in plans if plan.value is not None]
     distinct: list[Plan] = []
     # Of two that are one plan, the certified version is kept.
@@ -52,19 +51,18 @@ def _same(one: Plan, other: Plan) -> bool:
     """Equal values alone mean a tie; the plans must also pass through the same states."""
     error = one.certificate.error_estimate + other.certificate.error_estimate
     t = min(one.breaks[-1], other.breaks[-1]) * np.linspace(0, 0.6, 13)
-    x, y = (
-        np.array([plan.state(name)(t) for name in plan.problem.model.states])
-        for plan in (one, other)
-    )
+    x, y = _states_at(one, t), _states_at(other, t)
     near = np.all(np.abs(x - y) <= 0.05 * np.abs(x).max(axis=1, keepdims=True))
-    return (
-        bool(near)
-        and abs((one.value or 0) - (other.value or 0)) <= 1e-7 * abs(one.value or 0) + error
-    )
+    gap = abs((one.value or 0) - (other.value or 0))
+    return bool(near) and gap <= 1e-7 * abs(one.value or 0) + error
+
+
+def _states_at(plan: Plan, t: Array) -> Array:
+    return np.array([plan.state(x)(t) for x in plan.problem.model.states])
 
 
 def end_state(plan: Plan) -> Array:
-    return np.array([plan.state(x)(plan.breaks[-1]) for x in plan.problem.model.states])
+    return _states_at(plan, plan.breaks[-1])
 
 
 def lost_species(plan: Plan) -> tuple[str, ...]:
@@ -133,18 +131,30 @@ def with_alternatives(plans: list[Plan]) -> Plan:
     return replace(plans[0], alternatives=tuple(others))
 
 
+def floors_for(plan: Plan, golden: GoldenRule | None) -> dict[str, float]:
+    """Levels at which to keep the lost stocks; none if they are lost under every trial run."""
+    problem = plan.problem
+    task, guesses = prepare(problem)
+    lost = [problem.model.states.index(x) for x in plan.lost]
+    trials = guesses[:1] + guesses[2:]
+    if not golden and not any((run.x[-1] > LOST * task.x0)[lost].all() for run in trials):
+        return {}
+    start = problem.initial
+    return {
+        x: 0.5 * min(start[x], golden.state[x] if golden else 0.2 * start[x]) for x in plan.lost
+    }
+
+
 def with_conserving(
     best: Plan, plans: list[Plan], floors: dict[str, float], solve: Callable[[Problem], Plan]
 ) -> Plan:
     """Add the best plan that keeps what `best` loses: a local optimum, or one with `floors`."""
-    keeping, how = next(
-        (
-            (plan, how)
-            for plan, how in _keepers(best, plans, floors, solve)
-            if plan.value is not None and set(plan.lost).isdisjoint(best.lost)
-        ),
-        (None, ""),
+    keepers = (
+        (plan, how)
+        for plan, how in _keepers(best, plans, floors, solve)
+        if plan.value is not None and set(plan.lost).isdisjoint(best.lost)
     )
+    keeping, how = next(keepers, (None, ""))
     note, them = f"THIS PLAN LOSES {' and '.join(best.lost)}", "them" if best.lost[1:] else "it"
     at_end = by_name(best.problem.model.states, end_state(best))
     if left := {x: at_end[x] for x in best.lost if at_end[x] >= LOST * best.problem.initial[x]}:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.control.bvp import Seed
-from ocp.control.certificate import CHECKS, Certificate, Check
+from ocp.control.certificate import Certificate
 from ocp.core.display import Alert, Block, Table, show
 from ocp.core.errors import InputError
 from ocp.core.kernel import Array
@@ -18,9 +18,7 @@ from ocp.core.piecewise import NODES, Piecewise
 from ocp.core.problem import Problem
 from ocp.files.documents import reading
 from ocp.files.result import Result, rows_of
-from ocp.files.scenario import from_text
 from ocp.files.text import StrPath
-from ocp.files.writer import to_text
 from ocp.simulation.controllers import Controller
 from ocp.steady.benchmarks import Benchmarks
 
@@ -28,7 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Status = Literal["optimal", "approximate", "infeasible", "failed"]
-SERIES = {"states": "{}", "controls": "{}", "costates": "costate.{}", "switching": "switching.{}"}
+# Each kind of series, and the titles of its CSV columns.
+_SERIES = {"states": "{}", "controls": "{}", "costates": "costate.{}", "switching": "switching.{}"}
 
 
 class Arc(NamedTuple):
@@ -157,12 +156,11 @@ class Plan(Result):
 
     def samples(self) -> dict[str, dict[str, Array]]:
         """States, controls, costates and switching functions at the times `t`."""
-        curves = dict(
-            zip(SERIES, (self.state, self.control, self.costate, self.switching), strict=True)
-        )
+        curves = self.state, self.control, self.costate, self.switching
         t = self.t
         return {
-            kind: {n: curves[kind](n)(t) for n in self._series.get(kind, ())} for kind in SERIES
+            kind: {name: curve(name)(t) for name in self._series.get(kind, ())}
+            for kind, curve in zip(_SERIES, curves, strict=True)
         }
 
     def plot(self) -> "Figure":
@@ -218,36 +216,14 @@ class Plan(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `ocp solve --json` prints."""
-        certificate = self.certificate
-        checks = {
-            name: {**check._asdict(), "passed": check.passed, "measures": CHECKS[name][1]}
-            for name, check in certificate.checks.items()
-        }
-        pieces = {k: {n: p.values for n, p in series.items()} for k, series in self._series.items()}
-        return {
-            "kind": "plan",
-            "title": self.problem.title,
-            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
-            "arcs": self.arcs,
-            "shadow_price": self.shadow_price,
-            "sensitivity": self.sensitivity,
-            "nearest": self.nearest,
-            "notes": self.notes,
-            "benchmarks": self.benchmarks,
-            "alternatives": self.alternatives,
-            "lost": self.lost,
-            "conserving": self.conserving,
-            "certificate": {"passed": certificate.passed, **vars(certificate), "checks": checks},
-            "t": self.t,
-            **self.samples(),
-            "pieces": {"breaks": self.breaks, **pieces},
-            "scenario": to_text(self.problem),
-        }
+        from ocp.control.document import to_document  # It imports this module.
+
+        return to_document(self)
 
     def records(self) -> Iterable[dict[str, Any]]:
         columns = {"t": self.t}
         for kind, series in self.samples().items():
-            columns |= {SERIES[kind].format(name): values for name, values in series.items()}
+            columns |= {_SERIES[kind].format(name): values for name, values in series.items()}
         return rows_of(columns)
 
     def controller(self) -> Controller:
@@ -270,57 +246,7 @@ class Plan(Result):
     @classmethod
     def load(cls, path: StrPath) -> "Plan":
         """A plan that was saved as JSON."""
+        from ocp.control.document import from_document
+
         with reading(path, "plan") as document:
-            return _from_document(document)
-
-
-_PLAIN_FIELDS = ("method", "status", "reason", "value", "horizon")
-
-
-def _from_document(document: dict[str, Any]) -> Plan:
-    def number(value: float | None, missing: float = math.nan) -> float:
-        return missing if value is None else float(value)
-
-    def numbers(key: str) -> Named[float]:
-        return Named((name, number(value)) for name, value in document[key].items())
-
-    def pieces(values: Any) -> Piecewise:
-        return Piecewise(breaks, np.array(values, dtype=float).reshape(len(breaks) - 1, len(NODES)))
-
-    stored, certificate = dict(document["pieces"]), document["certificate"]
-    breaks = np.array(stored.pop("breaks"), dtype=float)
-    fields = {name: document[name] for name in _PLAIN_FIELDS}
-    if stored:
-        fields["horizon"] = number(fields["horizon"], math.inf)
-    checks = Named(
-        (name, Check(number(check["residual"], math.inf), check["tolerance"]))
-        for name, check in certificate["checks"].items()
-    )
-    problem, marks = from_text(document["scenario"]), document["benchmarks"]
-    totals = (
-        number(certificate[key]) for key in ("replayed_value", "error_estimate", "tail_bound")
-    )
-    return Plan(
-        problem,
-        alternatives=tuple(
-            Alternative(other["status"], other["value"], Named(other["end"]), tuple(other["lost"]))
-            for other in document["alternatives"]
-        ),
-        lost=tuple(document["lost"]),
-        conserving=document["conserving"] and _from_document(document["conserving"]),
-        benchmarks=marks and Benchmarks.from_dict(problem, marks),
-        **fields,
-        arcs=Named(
-            (name, tuple(Arc(a["kind"], a["start"], number(a["end"], math.inf)) for a in arcs))
-            for name, arcs in document["arcs"].items()
-        ),
-        shadow_price=numbers("shadow_price"),
-        sensitivity=numbers("sensitivity"),
-        certificate=Certificate(checks, *totals),
-        nearest=document["nearest"] and numbers("nearest"),
-        notes=tuple(document["notes"]),
-        _series=Named(
-            (kind, Named((name, pieces(values)) for name, values in series.items()))
-            for kind, series in stored.items()
-        ),
-    )
+            return from_document(document)

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ocp.control.direct import Stepped, first_steps
+from ocp.control.mesh import Mesh, Scheme, Waypoint
 from ocp.control.starts import Guess, natural_units
 from ocp.control.task import Task
-from ocp.control.transcription import Mesh, Scheme, Waypoint, transcribe
+from ocp.control.transcription import transcribe
 from ocp.core.kernel import Array
 
 _MOST_AIMS = 6

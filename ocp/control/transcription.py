@@ -5,13 +5,14 @@ and overstate the value. Each step is cut into equal cells, over which the state
 Radau collocation or by a Runge-Kutta step.
 """
 
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ocp.control.hamiltonian import Hamiltonian
+from ocp.control.mesh import Mesh, Scheme, Waypoint
 from ocp.control.path import NUDGE
 from ocp.control.starts import Guess
 from ocp.control.task import Task
@@ -23,60 +24,14 @@ from ocp.core.system import built_once
 # Ipopt cannot see a time whose discount factor is below exp(-_WINDOW), so the later part of a
 # long plan is solved again from there, with the discounting started afresh.
 _WINDOW = 8.0
+# The penalty on motion at the end of an endless plan's mesh, where it is taken to rest.
 _RESTLESS = 100.0
-_RADAU = {"radau2": np.array([1 / 3, 1]), "radau3": np.array(ca.collocation_points(3, "radau"))}
-
-
-class Scheme(NamedTuple):
-    rule: Literal["radau2", "radau3", "rk4"] = "radau2"
-    cells: int = 1
-    linear: bool = False
-    free_steps: bool = False
-    # For kinks, and stocks that run out: see `Hamiltonian.softened`.
-    soft: bool = False
-    patience: int = 300
-
-    @property
-    def nodes(self) -> Array:
-        """Where in a cell the states are unknowns."""
-        return _RADAU.get(self.rule, np.ones(1))
-
-
-class Waypoint(NamedTuple):
-    """Bounds that the states must keep at one time, a `share` of the way through the plan."""
-
-    share: float
-    low: Array
-    high: Array
-
-    def passed_by(self, run: Guess, margin: float = 0.0) -> bool:
-        x = run(np.array(self.share * run.t[-1]))[0]
-        room = margin * np.abs(x)
-        return bool(((x >= self.low + room * (self.low != 0)) & (x <= self.high - room)).all())
-
-
-@dataclass(frozen=True, eq=False)
-class Mesh:
-    """A solved program, cell by cell. `u` and `atoms` are (cell, start or end, ...)."""
-
-    scheme: Scheme
-    breaks: Array
-    x: Array
-    costate: Array
-    u: Array
-    switching: Array
-    atoms: Array
-    value: float
-    failure: str | None
-
-    @property
-    def steps(self) -> Array:
-        return self.breaks[:: self.scheme.cells]
-
-    @property
-    def guess(self) -> Guess:
-        t = np.stack([self.breaks[:-1], np.nextafter(self.breaks[1:], 0)], axis=1).ravel()
-        return Guess(t, np.repeat(self.x, 2, axis=0)[1:-1], self.u.reshape(len(t), -1))
+# No free step or horizon is shorter than this share of the whole.
+_SHORTEST = 1e-6
+# How far a floor that must not bind is lowered, in the stock's units.
+_BELOW_ZERO = 0.02
+# Discounting is undone up to this exponent, which keeps the prices finite.
+_MOST_GROWTH = 200
 
 
 def transcribe(
@@ -92,7 +47,7 @@ def transcribe(
     Given the `controls` of each step, only the free times are chosen.
     """
     program = _program(task.hamiltonian, len(steps) - 1, scheme, task.free_time, task.endless)
-    mesh = program.solve(task, steps, guess, controls=controls, waypoint=waypoint)
+    mesh = program.solve(task, steps, guess, _Pins(controls=controls, waypoint=waypoint))
     if waypoint or task.free_time or task.endless or scheme.free_steps:
         return mesh
     first = 0
@@ -101,7 +56,7 @@ def transcribe(
         if ahead >= len(steps) - 1:
             break
         first = ahead
-        rest = program.solve(task, steps, mesh.guess, first, mesh)
+        rest = program.solve(task, steps, mesh.guess, _Pins(first, mesh))
         if rest.failure:
             break
         mesh = rest
@@ -123,9 +78,8 @@ def _cell(h: Hamiltonian, scheme: Scheme, both: ca.SX) -> tuple[ca.Function, Ker
 
     def at(fraction: float, x: ca.SX) -> Any:
         u = u0 + fraction * (u1 - u0) if scheme.linear else u0
-        return terms(
-            t0 + fraction * width + (1 - 2 * fraction) * NUDGE * (1 + t1), x, u, h.theta, origin
-        )
+        t = t0 + fraction * width + (1 - 2 * fraction) * NUDGE * (1 + t1)
+        return terms(t, x, u, h.theta, origin)
 
     if scheme.rule == "rk4":
         slopes = [at(0, x0)[0]]
@@ -147,166 +101,222 @@ def _cell(h: Hamiltonian, scheme: Scheme, both: ca.SX) -> tuple[ca.Function, Ker
     return cell, Kernel([*inputs, prices], [costate])
 
 
+def _end_values(h: Hamiltonian, both: ca.SX, endless: bool) -> list[ca.Function]:
+    """(t, time since the origin, x, u, theta) → each part of what the last point is worth."""
+    lapse = ca.SX.sym("lapse")
+    inputs, weight = [h.t, lapse, h.x, h.u, h.theta], ca.exp(-h.discount * lapse)
+    parts = [ca.Function("terminal", inputs, [weight * h.terminal])]
+    if endless:
+        # Resting for ever at the last point stands in for the time beyond the mesh.
+        rest = (both[-1] - _RESTLESS * ca.sumsqr(both[:-1])) / h.discount
+        parts.append(ca.Function("beyond", inputs, [rest * weight]))
+    return parts
+
+
+class _Pins(NamedTuple):
+    """What a solve may not choose. The steps before `first` stay as they are in `past`."""
+
+    first: int = 0
+    past: Mesh | None = None
+    controls: Array | None = None
+    waypoint: Waypoint | None = None
+
+
+class _Unknowns(NamedTuple):
+    """A number for each unknown: the states (cell, node, state), controls and free times."""
+
+    x: Array
+    u: Array
+    times: Array
+
+    def flat(self) -> Array:
+        return np.r_[self.x.ravel(), self.u.ravel(), self.times]
+
+    def shaped(self, flat: Array) -> "_Unknowns":
+        """`flat`, in the shapes of these."""
+        x, u, times = np.split(flat, [self.x.size, self.x.size + self.u.size])
+        return _Unknowns(x.reshape(self.x.shape), u.reshape(self.u.shape), times)
+
+    def filled(self, x: Array, u: Array, time: float) -> "_Unknowns":
+        """One value for each state, each control and all times, in the shapes of these."""
+        times = np.full(len(self.times), time)
+        return _Unknowns(np.full(self.x.shape, x), np.full(self.u.shape, u), times)
+
+
 @built_once
 def _program(h: Hamiltonian, *form: Any) -> "_Program":
     return _Program(h, *form)
 
 
 class _Program:
-    """The unknowns are the states at each cell's nodes, the controls, and any free times."""
+    """The nonlinear program for one form of mesh. All of a task's numbers are its parameters."""
 
     def __init__(
         self, h: Hamiltonian, steps: int, scheme: Scheme, free_time: bool, endless: bool
     ) -> None:
-        self.scheme, self.free_time = scheme, free_time
-        cells = self.cells = steps * scheme.cells
-        both = h.softened(cells) if scheme.soft else ca.vertcat(h.f, h.running)
-        cell, self.costate = _cell(h, scheme, both)
-        # Each cell's start and end, as weighted means of the step boundaries on either side.
-        self.spread = _interpolation(steps, scheme.cells)
+        self.h, self.scheme, self.free_time = h, scheme, free_time
+        self.steps, self.cells = steps, steps * scheme.cells
         self.step_of = np.repeat(np.arange(steps), scheme.cells)
+        # A cell's rows are its defects, then the path constraints at its start and at its end.
+        self.defects = h.n * len(scheme.nodes)
+        both = h.softened(self.cells) if scheme.soft else ca.vertcat(h.f, h.running)
+        cell, self.costate = _cell(h, scheme, both)
+        self.solver = ipopt(
+            self._formulate(cell, _end_values(h, both, endless)),
+            # A finer mesh starts from a coarser one's plan, which a strong barrier would undo.
+            mu_init=1e-3 * min(1, 40 / self.cells) ** 2,
+            max_iter=scheme.patience,
+        )
 
-        X = ca.MX.sym("X", h.n * len(scheme.nodes), cells)
+    def _formulate(self, cell: ca.Function, end_values: list[ca.Function]) -> dict[str, Any]:
+        """Discounting starts at `origin`, and only the cells that are `counted` add value."""
+        h, scheme, steps, cells = self.h, self.scheme, self.steps, self.cells
+        X = ca.MX.sym("X", self.defects, cells)
         U = ca.MX.sym("U", h.m, steps + scheme.linear)
-        free = ca.MX.sym("free", steps if scheme.free_steps else int(free_time))
+        free = ca.MX.sym("free", steps if scheme.free_steps else int(self.free_time))
         x0, origin = ca.MX.sym("x0", h.n), ca.MX.sym("origin")
         theta, given = ca.MX.sym("theta", h.theta.numel()), ca.MX.sym("given", 1, steps + 1)
         counted = ca.MX.sym("counted", cells)
 
-        times = ca.horzcat(0, free.T) if scheme.free_steps else given * free if free_time else given
-        t = ca.mtimes(times, self.spread)
+        if scheme.free_steps:
+            times = ca.horzcat(0, free.T)
+            lengths = ca.diff(times.T)
+        else:
+            times = given * free if self.free_time else given
+            lengths = ca.MX(0, 1)
+        to_cells = _interpolation(steps, scheme.cells)
+        t = ca.mtimes(times, to_cells)
         if scheme.linear:
-            u = ca.mtimes(U, self.spread)
+            u = ca.mtimes(U, to_cells)
             u0, u1 = u[:, :-1], u[:, 1:]
         else:
             u0 = u1 = U[:, self.step_of.tolist()] if scheme.cells > 1 else U
         ends = X[X.size1() - h.n :, :]
         starts = ca.horzcat(x0, ends[:, :-1])
         values, rows = cell.map(cells)(starts, X, u0, u1, t[:, :-1], t[:, 1:], origin, theta)
+        value = ca.mtimes(values, counted)
+        for part in end_values:
+            value += part(t[-1], t[-1] - origin, ends[:, -1], u1[:, -1], theta)
+        return {
+            "x": ca.veccat(X, U, free),
+            "p": ca.veccat(x0, origin, theta, given, counted),
+            "f": -value,
+            "g": ca.vertcat(ca.vec(rows), lengths),
+        }
 
-        lapse = ca.SX.sym("lapse")
-        worth = ca.exp(-h.discount * lapse) * h.terminal
-        terminal = ca.Function("terminal", [h.t, lapse, h.x, h.theta], [worth])
-        value = ca.mtimes(values, counted) + terminal(t[-1], t[-1] - origin, ends[:, -1], theta)
-        if endless:
-            # Resting for ever at the last point stands in for the time beyond the mesh.
-            rest = (both[-1] - _RESTLESS * ca.sumsqr(both[:-1])) / h.discount
-            rest *= ca.exp(-h.discount * lapse)
-            beyond = ca.Function("beyond", [h.t, lapse, h.x, h.u, h.theta], [rest])
-            value += beyond(t[-1], t[-1] - origin, ends[:, -1], u1[:, -1], theta)
-        order = ca.diff(times.T) if scheme.free_steps else ca.MX(0, 1)
-        self.solver = ipopt(
-            {
-                "x": ca.veccat(X, U, free),
-                "p": ca.veccat(x0, origin, theta, given, counted),
-                "f": -value,
-                "g": ca.vertcat(ca.vec(rows), order),
-            },
-            # A finer mesh starts from a coarser one's plan, which a strong barrier would undo.
-            mu_init=1e-3 * min(1, 40 / cells) ** 2,
-            max_iter=scheme.patience,
-        )
-
-    def solve(
-        self,
-        task: Task,
-        steps: Array,
-        guess: Guess,
-        first: int = 0,
-        past: Mesh | None = None,
-        controls: Array | None = None,
-        waypoint: Waypoint | None = None,
-    ) -> Mesh:
-        """Solve for the steps from `first` on; the earlier ones stay as they are in `past`."""
-        scheme, h = self.scheme, task.hamiltonian
-        t = self._breaks(steps)
-        X = guess(t[:-1, None] + np.diff(t)[:, None] * scheme.nodes)[0]
-        U = guess(steps if scheme.linear else (steps[:-1] + steps[1:]) / 2)[1]
-        free = steps[1:] if scheme.free_steps else steps[-1:][: self.free_time]
-        done = first * scheme.cells
-
-        bounds: list[Array] = []
-        # A floor at zero that no wall guards cannot be crossed, and must not seem to bind.
-        loose = (task.x_min == 0) & ~np.isin(
-            np.arange(h.n), [w.state for w in h.walls if w.side > 0]
-        )
-        floor = task.x_min - 0.02 * (loose & ((scheme.soft & h.stays_at_zero) | (task.x0 == 0)))
-        for x_bound, u_bound, time in (
-            (floor, task.u_min, task.earliest),
-            (task.x_max, task.u_max, task.latest),
-        ):
-            x, u = (
-                np.broadcast_to(x_bound, X.shape).copy(),
-                np.broadcast_to(u_bound, U.shape).copy(),
-            )
-            x[-1, -1, task.targeted] = task.target[list(task.targeted)]
-            if waypoint:
-                late = int(np.searchsorted(t, waypoint.share * t[-1]))
-                x[max(late - 2, 0) : late, -1] = waypoint.high if bounds else waypoint.low
-            if controls is not None:
-                u[:] = controls
-            if past:
-                x[:done], u[: first + scheme.linear] = X[:done], U[: first + scheme.linear]
-                x[:done, -1] = past.x[1 : done + 1]
-            ends = np.full(len(free), 0.0 if not bounds else task.latest)
-            ends[-1:] = steps[-1] if task.endless else max(time, 1e-6 * task.latest)
-            bounds.append(np.r_[x.ravel(), u.ravel(), ends])
-
-        defects, walls = X[0].size, len(h.walls)
-        low = np.zeros((self.cells, defects + 2 * (task.k - walls)))
-        high = np.where(np.arange(low.shape[1]) < defects, low, np.inf)
-        # A cell's start repeats the last cell's end, unless a control in the constraint jumps.
-        jumps = (np.arange(self.cells) % (self.cells if scheme.linear else scheme.cells)) == 0
-        low[:, defects : defects + task.k - walls][~np.outer(jumps, h.mixed[walls:])] = -np.inf
-        low[:done], high[:done] = -np.inf, np.inf
-        shortest = np.full(len(steps) - 1 if scheme.free_steps else 0, 1e-6 * steps[-1])
-
+    def solve(self, task: Task, steps: Array, guess: Guess, pins: _Pins) -> Mesh:
+        origin, done = steps[pins.first], pins.first * self.scheme.cells
+        start = self._start(steps, guess)
+        lower, upper = self._bounds(task, steps, start, pins)
+        low, high = self._row_bounds(done)
+        shortest = np.full(self.steps if self.scheme.free_steps else 0, _SHORTEST * steps[-1])
         given = steps / steps[-1] if self.free_time else steps
         found, failure = optimize(
             self.solver,
-            x0=np.r_[X.ravel(), U.ravel(), free],
-            p=np.r_[task.x0, steps[first], task.theta, given, np.arange(self.cells) >= done],
-            lbx=bounds[0],
-            ubx=bounds[1],
+            x0=start.flat(),
+            p=np.r_[task.x0, origin, task.theta, given, np.arange(self.cells) >= done],
+            lbx=lower.flat(),
+            ubx=upper.flat(),
             lbg=np.r_[low.ravel(), shortest],
             ubg=np.r_[high.ravel(), shortest + np.inf],
         )
 
-        sections = [X.size, X.size + U.size]
-        states, chosen, free = np.split(found["x"], sections)
-        x_prices, u_prices, _ = np.split(found["lam_x"], sections)
-        X, U = states.reshape(X.shape), chosen.reshape(U.shape)
-        origin = steps[first]
-        steps = np.r_[0, free] if scheme.free_steps else given * free if self.free_time else steps
+        best = start.shaped(found["x"])
+        if self.scheme.free_steps:
+            steps = np.r_[0, best.times]
+        elif self.free_time:
+            steps = given * best.times
+        mesh = self._mesh(task, steps, origin, best, found, failure)
+        return _joined(pins.past, mesh, done) if pins.past else mesh
+
+    def _start(self, steps: Array, guess: Guess) -> _Unknowns:
+        scheme, t = self.scheme, self._breaks(steps)
+        x = guess(t[:-1, None] + np.diff(t)[:, None] * scheme.nodes)[0]
+        u = guess(steps if scheme.linear else (steps[:-1] + steps[1:]) / 2)[1]
+        if scheme.free_steps:
+            return _Unknowns(x, u, steps[1:])
+        return _Unknowns(x, u, steps[-1:] if self.free_time else np.empty(0))
+
+    def _bounds(
+        self, task: Task, steps: Array, start: _Unknowns, pins: _Pins
+    ) -> tuple[_Unknowns, _Unknowns]:
+        lower = start.filled(self._floor(task), task.u_min, 0.0)
+        upper = start.filled(task.x_max, task.u_max, task.latest)
+        for side, end in ((lower, task.earliest), (upper, task.latest)):
+            side.x[-1, -1, task.targeted] = task.target[list(task.targeted)]
+            side.times[-1:] = steps[-1] if task.endless else max(end, _SHORTEST * task.latest)
+        if waypoint := pins.waypoint:
+            t = self._breaks(steps)
+            late = int(np.searchsorted(t, waypoint.share * t[-1]))
+            near = slice(max(late - 2, 0), late)
+            lower.x[near, -1], upper.x[near, -1] = waypoint.low, waypoint.high
+        if pins.controls is not None:
+            lower.u[:] = upper.u[:] = pins.controls
+        if pins.past:
+            done, decided = pins.first * self.scheme.cells, pins.first + self.scheme.linear
+            lower.u[:decided] = upper.u[:decided] = start.u[:decided]
+            lower.x[:done] = upper.x[:done] = start.x[:done]
+            lower.x[:done, -1] = upper.x[:done, -1] = pins.past.x[1 : done + 1]
+        return lower, upper
+
+    def _floor(self, task: Task) -> Array:
+        """A floor at zero that no wall guards cannot be crossed, and must not seem to bind."""
+        h = self.h
+        guarded = np.isin(np.arange(h.n), [wall.state for wall in h.walls if wall.side > 0])
+        reached = (self.scheme.soft & h.stays_at_zero) | (task.x0 == 0)
+        return task.x_min - _BELOW_ZERO * ((task.x_min == 0) & ~guarded & reached)
+
+    def _row_bounds(self, done: int) -> tuple[Array, Array]:
+        """(cell, row): no defects and no negative slacks, except in the first `done` cells."""
+        mixed, defects = self.h.mixed[len(self.h.walls) :], self.defects
+        low = np.zeros((self.cells, defects + 2 * len(mixed)))
+        high = np.where(np.arange(low.shape[1]) < defects, low, np.inf)
+        # A cell's start repeats the last cell's end, unless a control in the constraint jumps.
+        period = self.cells if self.scheme.linear else self.scheme.cells
+        jumps = np.arange(self.cells) % period == 0
+        low[:, defects : defects + len(mixed)][~np.outer(jumps, mixed)] = -np.inf
+        low[:done], high[:done] = -np.inf, np.inf
+        return low, high
+
+    def _mesh(
+        self,
+        task: Task,
+        steps: Array,
+        origin: float,
+        best: _Unknowns,
+        found: dict[str, Array],
+        failure: str | None,
+    ) -> Mesh:
+        """The plan `best`, with the prices that the solver's multipliers imply."""
         t = self._breaks(steps)
-        x = np.vstack([task.x0, X[:, -1]])
-        u = self._at_cell_ends(U)
-        prices = -found["lam_g"][: low.size].reshape(low.shape)
+        x = np.vstack([task.x0, best.x[:, -1]])
+        u = self._at_cell_ends(best.u)
+        bound_prices = best.shaped(found["lam_x"])
+        rows = self.defects + 2 * (task.k - len(self.h.walls))
+        row_prices = -found["lam_g"][: self.cells * rows].reshape(self.cells, rows)
+        defect_prices, slack_prices = np.hsplit(row_prices, [self.defects])
 
         # Multipliers are present values; the plan's prices are current ones.
-        growth = np.exp(np.clip(task.discount * (t - origin), 0, 200))[:, None]
-        span = t[:-1, None], t[1:, None], origin
-        inputs = x[:-1], X.reshape(self.cells, -1), u[:, 0], u[:, 1], *span, task.theta
-        costate = self.costate(*inputs, prices[:, :defects])[0] * growth[:-1]
-        atoms = np.zeros((self.cells, 2, task.k))
-        atoms[..., walls:] = prices[:, defects:].reshape(self.cells, 2, -1)
-        x_prices = x_prices.reshape(X.shape)
-        x_prices[-1, -1, task.targeted] = 0
-        for j, wall in enumerate(h.walls):
-            atoms[:, 1, j] = np.maximum(-wall.side * x_prices[..., wall.state], 0).sum(axis=1)
+        growth = np.exp(np.clip(task.discount * (t - origin), 0, _MOST_GROWTH))[:, None]
+        cell = x[:-1], best.x.reshape(self.cells, -1), u[:, 0], u[:, 1], t[:-1, None], t[1:, None]
+        costate = self.costate(*cell, origin, task.theta, defect_prices)[0] * growth[:-1]
+        atoms = self._atoms(task, bound_prices.x, slack_prices)
         atoms *= np.stack([growth[:-1], growth[1:]], axis=1)
-        lengths = np.diff(steps)[self.step_of, None]
-        switching = self._at_cell_ends(u_prices.reshape(U.shape)).mean(axis=1)
-        switching *= growth[:-1] / lengths
+        switching = self._at_cell_ends(bound_prices.u).mean(axis=1)
+        switching *= growth[:-1] / np.diff(steps)[self.step_of, None]
+        x, value = np.maximum(x, task.x_min), -float(found["f"][0])
+        return Mesh(self.scheme, t, x, costate, u, switching, atoms, value, failure)
 
-        if past:
-            for new, old in ((costate, past.costate), (switching, past.switching)):
-                new[:done] = old[:done]
-            atoms[:done] = past.atoms[:done]
-        value = past.value if past else -float(found["f"][0])
-        return Mesh(
-            scheme, t, np.maximum(x, task.x_min), costate, u, switching, atoms, value, failure
-        )
+    def _atoms(self, task: Task, x_prices: Array, slack_prices: Array) -> Array:
+        """(cell, start or end, constraint). A wall is a bound on the unknowns, and not a row."""
+        walls = self.h.walls
+        atoms = np.zeros((self.cells, 2, task.k))
+        atoms[..., len(walls) :] = slack_prices.reshape(self.cells, 2, -1)
+        x_prices = x_prices.copy()
+        x_prices[-1, -1, task.targeted] = 0
+        for j, wall in enumerate(walls):
+            atoms[:, 1, j] = np.maximum(-wall.side * x_prices[..., wall.state], 0).sum(axis=1)
+        return atoms
 
     def _breaks(self, steps: Array) -> Array:
         return np.interp(np.arange(self.cells + 1) / self.scheme.cells, range(len(steps)), steps)
@@ -316,6 +326,17 @@ class _Program:
             return np.repeat(U[self.step_of, None], 2, axis=1)
         u = np.stack([self._breaks(series) for series in U.T], axis=-1)
         return np.stack([u[:-1], u[1:]], axis=1)
+
+
+def _joined(past: Mesh, mesh: Mesh, done: int) -> Mesh:
+    """`mesh`, with the value of `past` and its prices on the first `done` cells."""
+    return replace(
+        mesh,
+        costate=np.concatenate([past.costate[:done], mesh.costate[done:]]),
+        switching=np.concatenate([past.switching[:done], mesh.switching[done:]]),
+        atoms=np.concatenate([past.atoms[:done], mesh.atoms[done:]]),
+        value=past.value,
+    )
 
 
 def _interpolation(steps: int, cells: int) -> ca.DM:

@@ -9,8 +9,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ocp.control.bvp import Extremal, Layout, Seed, newton
+from ocp.control.bvp import Extremal, Seed, newton
 from ocp.control.exact import Exact, ending_of, make_exact, polish
+from ocp.control.layout import Layout
 from ocp.control.modes import law_of
 from ocp.control.plan import Plan
 from ocp.control.reading import Sketch
@@ -45,19 +46,16 @@ class Track:
         if not self.layout or self.layout.laws != laws or self.layout.targeted != task.targeted:
             self.layout = Layout(task, structure, self.seed.cuts)
         last = Extremal(self.layout, self.solutions[-1])
-        ending = ending_of(
-            task, structure, last.times[-1], last.path(task) if task.endless else None
-        )
+        guess = last.path(task) if task.endless else None
+        ending = ending_of(task, structure, last.times[-1], guess)
         if ending is None:
             return None
         if task.endless:
             ending = ending._replace(time=last.times[-1] - last.times[-2])
         start = Extremal(self.layout, self._predict(place))
-        extremal = polish(
-            task, newton(task, start, ending, iterations=10, enough=1e-4), ending, slack=10
-        )
-        sound = extremal.converged and np.diff(extremal.times).min() > -1e-10
-        if not (sound and (exact := Exact(task, extremal)).certificate.passed):
+        extremal = newton(task, start, ending, iterations=10, enough=1e-4)
+        extremal = polish(task, extremal, ending, slack=10)
+        if not (extremal.sound and (exact := Exact(task, extremal)).certificate.passed):
             self.missed = task, extremal if extremal.converged else last
             return None
         if extremal.layout is not self.layout:

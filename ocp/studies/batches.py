@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.control.bvp import Seed
+from ocp.control.checks import check_solvable
 from ocp.control.optima import lost_species
 from ocp.control.plan import Plan
-from ocp.control.solve import check_solvable, solve_near, with_targets
+from ocp.control.solve import solve_near
+from ocp.control.targets import aims_at_golden_rule, steady_states, with_targets
 from ocp.control.warm import Continuer
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.problem import Problem
-from ocp.steady.benchmarks import golden_target, steady_optima
-from ocp.steady.golden import GoldenRule
+from ocp.steady.benchmarks import golden_target
 from ocp.studies.cases import Cases
 from ocp.studies.measures import Measure, Row, as_row, failure_row, plan_row
 
@@ -84,19 +84,13 @@ def _measured(batch: Batch, k: int, measure: Measure) -> Outcome:
 def _cold(batch: Batch, k: int) -> Outcome:
     try:
         problem = batch.case(k)
-        steady = _steady_states(problem)
+        steady = steady_states(problem)
         plan = solve_near(problem, steady)
         resting = [point.x for point in steady if point.can_settle]
         rivals = bool(plan.alternatives) or sum(bool(x.all()) for x in resting) > 1
         return Outcome(plan_row(plan), plan._seed, rivals, _fate(plan, resting))
     except Exception as error:
         return Outcome(failure_row(error))
-
-
-def _steady_states(problem: Problem) -> tuple[GoldenRule, ...]:
-    with suppress(np.linalg.LinAlgError):  # As in `solve`, they only guide the search.
-        return steady_optima(Flow(problem))
-    return ()
 
 
 def _fate(plan: Plan, resting: list[Array]) -> tuple[bool, ...]:
@@ -114,8 +108,8 @@ def _warm(batch: Batch, k: int, continuer: Continuer, *, watched: bool = True) -
     try:
         problem = batch.case(k)
         check_solvable(problem)
-        aimed = "optimal" in problem.final.values() and problem.horizon != math.inf
-        golden = golden_target(_steady_states(problem), Flow(problem)) if aimed else None
+        aimed = aims_at_golden_rule(problem)
+        golden = golden_target(steady_states(problem), Flow(problem)) if aimed else None
         if aimed and not golden:
             return None
         plan = continuer.solve(with_targets(problem, golden), batch.places[k])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ocp.control.solve import check_solvable
+from ocp.control.checks import check_solvable
 from ocp.core.errors import InputError, unknown
 from ocp.core.named import count
 from ocp.core.problem import Problem

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.control.certificate import Audit
+from ocp.control.audit import Audit
 from ocp.control.direct import Stepped, on_steps
 from ocp.control.exact import Exact, solve_sketch
 from ocp.control.junctions import Phase, Structure
+from ocp.control.mesh import Scheme
 from ocp.control.methods import exact_from
 from ocp.control.modes import FREE, MAX, MIN, Mode
 from ocp.control.reading import Sketch
@@ -17,7 +18,6 @@ from ocp.control.replay import replay
 from ocp.control.search import scout
 from ocp.control.starts import prepare
 from ocp.control.task import Task
-from ocp.control.transcription import Scheme
 from ocp.core.piecewise import NODES, basis
 
 CLARK = ocp.load("clark")

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy.ndimage import maximum_filter
 
+from ocp.control.checks import check_solvable
 from ocp.control.feedback.chain import Chain, hard_bounds
 from ocp.control.feedback.domain import REACH, STRAIN, Domain, domain_for
 from ocp.control.feedback.grid import DEFAULT_NODES, interpolate, mesh_of, require_memory
 from ocp.control.feedback.rule import Policy
 from ocp.control.feedback.thresholds import find_thresholds
-from ocp.control.solve import check_solvable, with_targets
+from ocp.control.targets import with_targets
 from ocp.core.errors import InputError
 from ocp.core.flow import Flow
 from ocp.core.kernel import Array
