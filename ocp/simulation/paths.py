@@ -1,7 +1,8 @@
 """Step many noisy paths at once, keeping only their present.
 
 The drift takes Adams-Bashforth steps and the noise Euler-Maruyama ones: weak order one, but
-without Euler's false growth of oscillations. Stocks are cut off at zero.
+without Euler's false growth of oscillations. Stocks are cut off at zero, and stay there unless
+the drift brings them back.
 """
 
 import math
@@ -19,6 +20,9 @@ from ocp.core.noise import coexistence, noise_terms
 from ocp.core.vectorized import Vectorized
 from ocp.simulation.controllers import Controller
 from ocp.simulation.jumps import jumps
+
+# Relative to a stock's typical speed, a slower drift at zero is only that of its `TRACE`.
+_NO_DRIFT = 1e-30
 
 
 class Move(NamedTuple):
@@ -46,6 +50,7 @@ class Paths:
         self._earlier: list[Any] = []
         self._decision: tuple[float, Array] = (-1, np.empty(0))
         self._drains = list(_drains(flow))
+        self._stocks = np.flatnonzero(~flow.signed).tolist()
 
     def run(self, end: float, steps: int) -> Iterator[int]:
         """Go to `end`, pausing at the start and after each step with the number taken."""
@@ -63,9 +68,8 @@ class Paths:
                 taken += 1
             # Just after a date the new terms apply, however the date was rounded.
             t = move.t + 1e-12 * end
-            self._advance(
-                move, terms([t, *self.x, *self._controls(t, end / steps)]), noisy * move.draws
-            )
+            now = terms([t, *self.x, *self._controls(t, end / steps)])
+            self._advance(move, now, noisy if move.draws else [])
         yield steps
 
     def _controls(self, t: float, h: float) -> list[Any]:
@@ -85,6 +89,7 @@ class Paths:
         terms = [term if getattr(term, "base", None) is None else term.copy() for term in terms]
         self.running = terms[-1]
         rates, totals = terms[: flow.n], list(self.x)
+        extinct = self._extinct(rates)
         if flow.problem.running:
             rates.append(math.exp(-flow.problem.discount * move.t) * self.running)
             totals.append(self.earned)
@@ -96,12 +101,23 @@ class Paths:
             bits = self._random.random_raw(len(scratch) // 4 + 1).view(np.uint16)
             _normal_quantiles().take(bits[: len(scratch)], out=scratch, mode="wrap")
             self.x[i] += np.multiply(scratch, terms[flow.n + i], out=scratch)
-        for i in np.flatnonzero(~flow.signed).tolist():
+        for i, gone in extinct.items():
+            np.copyto(self.x[i], flow.floor[i], where=gone)
+        for i in self._stocks:
             if self.x[i].min() < flow.floor[i]:
                 # The fall that emptied a stock must not be extrapolated into a rebound.
                 rates[i] = np.where(self.x[i] < flow.floor[i], 0.0, rates[i])
                 np.maximum(self.x[i], flow.floor[i], out=self.x[i])
         np.minimum(self.lowest, self.x, out=self.lowest)
+
+    def _extinct(self, rates: list[Any]) -> dict[int, Array]:
+        """For each stock that has run out somewhere: the paths on which it cannot regrow."""
+        flow, speed = self.flow, self.flow.scale * self.flow.pace
+        return {
+            i: (self.x[i] <= flow.floor[i]) & (rates[i] < _NO_DRIFT * speed[i])
+            for i in self._stocks
+            if self.x[i].min() <= flow.floor[i]
+        }
 
 
 def _drains(flow: Flow) -> Iterator[tuple[int, int, float]]:

@@ -79,6 +79,17 @@ def test_paths_are_reproducible_and_never_negative():
     assert (first == again).all() and (first != other).any() and first.min() == 0
 
 
+@pytest.mark.parametrize(
+    ("rate", "noise", "revives"),
+    [("x*(1 - x)", "2", False), ("x*(1 - x)", "3*sqrt(x)", False), ("0.5 - x", "2", True)],
+)
+def test_only_the_drift_revives_a_stock_that_has_run_out(rate, noise, revives):
+    x = risk_of(noisy(rate, noise), 200, steps=100, keep=200).kept["x"]
+    has_run_out = np.minimum.accumulate(x, axis=1) == 0
+    assert has_run_out.any()
+    assert x[has_run_out].any() == revives
+
+
 def test_memory_does_not_grow_with_the_steps():
     peaks = []
     for steps in (200, 200, 2000):
