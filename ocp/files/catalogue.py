@@ -3,12 +3,13 @@
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 from ocp.core.display import Block, Described, Table
 from ocp.core.errors import InputError, unknown
 from ocp.core.problem import Problem
-from ocp.files.library import bundled_model, bundled_scenarios, model_names
+from ocp.files.library import bundled_model, bundled_scenarios, bundled_tables, model_names
 from ocp.files.scenario import load
 from ocp.files.writer import to_text
 
@@ -27,18 +28,26 @@ class ScenarioEntry(NamedTuple):
     title: str
 
 
+class TableEntry(NamedTuple):
+    name: str
+    title: str
+
+
 @dataclass(frozen=True, repr=False)
 class Catalogue(Described):
-    """The bundled models and scenarios."""
+    """The bundled models, scenarios and tables of catches."""
 
     models: tuple[ModelEntry, ...]
     scenarios: tuple[ScenarioEntry, ...]
+    tables: tuple[TableEntry, ...]
 
     def outline(self) -> Iterator[Block]:
         rows = [(m.name, " ".join(m.states), " ".join(m.controls), m.title) for m in self.models]
         yield Table("Models", ("name", "states", "controls", "title"), rows)
         yield Table("Scenarios", ScenarioEntry._fields, self.scenarios)
         yield "Run a scenario with `ocp solve NAME`; copy either with `ocp new FILE --model NAME`."
+        yield Table("Tables", TableEntry._fields, self.tables)
+        yield "Fit a model to a table with `ocp fit NAME`."
 
 
 def catalogue() -> Catalogue:
@@ -50,7 +59,12 @@ def catalogue() -> Catalogue:
             for name, model in models.items()
         ),
         tuple(ScenarioEntry(n, file.get("model", ""), file["title"]) for n, file in files.items()),
+        tuple(TableEntry(name, _opening_comment(path)) for name, path in bundled_tables().items()),
     )
+
+
+def _opening_comment(path: Path) -> str:
+    return path.read_text("utf-8").partition("\n")[0].strip("# .")
 
 
 def starter(name: str) -> str:

@@ -1,4 +1,4 @@
-"""The bundled models and scenarios."""
+"""The bundled models, scenarios and tables."""
 
 from importlib import import_module, resources
 from pathlib import Path
@@ -25,3 +25,7 @@ def bundled_model(name: object) -> Model:
 
 def bundled_scenarios() -> dict[str, Path]:
     return _files("ocp.scenarios", ".toml")
+
+
+def bundled_tables() -> dict[str, Path]:
+    return _files("ocp.scenarios", ".csv")

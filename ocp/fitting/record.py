@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from ocp.core.display import show
 from ocp.core.errors import InputError, unknown
 from ocp.core.kernel import Array
+from ocp.files.library import bundled_tables
 from ocp.files.numerals import is_number, tidy
 from ocp.files.tables import Row, Sheet, folded, read_table, words
 
@@ -142,8 +142,7 @@ class Record:
 
 def locate(source: Any) -> Any:
     """`source`, or the bundled table of that name where there is no such file."""
-    folder = Path(str(resources.files("ocp.scenarios")))
-    bundled = {path.stem: path for path in folder.glob("*.csv")}
+    bundled = bundled_tables()
     if isinstance(source, str) and source in bundled and not Path(source).is_file():
         return bundled[source]
     return source

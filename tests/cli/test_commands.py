@@ -2,28 +2,13 @@
 
 import json
 import math
-import sys
 
 import pytest
 
 import ocp
-from ocp.cli import main
 from ocp.cli.arguments import read_problem
 from ocp.cli.terminal import render
 from ocp.core.display import Table
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["ocp", *line.split()])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_solve_prints_the_plan_and_writes_four_files(run, tmp_path):
@@ -162,6 +147,12 @@ def test_list_names_the_same_things_in_text_and_json(run):
     document, text = json.loads(run("list --json")[1]), run("list")[1]
     names = [entry["name"] for entry in document["models"] + document["scenarios"]]
     assert {"allee_holling", "q1"} <= set(names) <= set(text.split())
+
+
+def test_list_shows_the_table_that_fit_takes_by_name(run):
+    (table,) = json.loads(run("list --json")[1])["tables"]
+    assert table["name"] == "simulated-stock" and table["title"].startswith("Simulated")
+    assert table["name"] in run("list")[1]
 
 
 def test_version(run):

@@ -1,27 +1,16 @@
 """`ocp fit`, run in this process."""
 
 import json
-import sys
 
 import pandas as pd
 import pytest
 
 import ocp
-from ocp.cli import main
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, record):
-    monkeypatch.chdir(tmp_path)
-    pd.DataFrame(record()).to_csv("bay.csv", index=False)
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["ocp", *line.split()])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
+@pytest.fixture(autouse=True)
+def bay(tmp_path, record):
+    pd.DataFrame(record()).to_csv(tmp_path / "bay.csv", index=False)
 
 
 def test_from_the_bundled_table_to_plans(run, tmp_path):

@@ -3,29 +3,18 @@
 import json
 import math
 import runpy
-import sys
 from pathlib import Path
 
 import pytest
 from pytest import approx
 
-from ocp.cli import main
-
 SCRIPTS = Path(__file__).parents[2] / "scenarios" / "studies"
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def command(run, monkeypatch):
     monkeypatch.setattr("ocp.cli.output._FIGURES", (".svg",))
-
-    def command(name, flags):
-        monkeypatch.setattr(sys, "argv", ["ocp", name, "clark", *flags.split()])
-        with pytest.raises(SystemExit) as exit:
-            main()
-        return exit.value.code, *capsys.readouterr()
-
-    return command
+    return lambda name, flags: run(f"{name} clark {flags}")
 
 
 def test_a_study_is_saved_and_a_second_run_computes_nothing(command, tmp_path, monkeypatch):
