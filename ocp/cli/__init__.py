@@ -32,20 +32,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+# Help lists them in this order: starting, plans, steady states and dynamics, many cases, data.
+app.command("list")(listing.command)
+app.command("new")(new.command)
 app.command("solve")(solve.command)
+app.command("report")(report.command)
 app.command("compare")(compare.command)
+app.command("policy")(policy.command)
 app.command("benchmarks")(benchmarks.command)
 app.command("equilibria")(equilibria.command)
 app.command("simulate")(simulate.command)
-app.command("bifurcate")(bifurcate.command)
 app.command("phase")(phase.command)
-app.command("policy")(policy.command)
+app.command("bifurcate")(bifurcate.command)
 app.command("study")(study.command)
 app.command("sensitivity")(sensitivity.command)
-app.command("report")(report.command)
 app.command("fit")(fit.command)
-app.command("list")(listing.command)
-app.command("new")(new.command)
 
 
 def _version(wanted: bool) -> None:

@@ -43,6 +43,14 @@ Below = Annotated[
     ),
 ]
 
+Decimal = Annotated[
+    str | None, typer.Option(metavar="MARK", help="A table's decimal mark, where it is ambiguous.")
+]
+Workers = Annotated[int, typer.Option(metavar="N", help="Local processes to share the cases.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run the cases on.")
+]
+
 _WORDS = {"optimal": "optimal", "none": None}
 
 

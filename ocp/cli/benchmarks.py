@@ -8,5 +8,5 @@ from ocp.cli.output import emit
 def command(
     scenario: Scenario, changes: Changes = None, json: Json = False, out: Out = None
 ) -> None:
-    """Find the bionomic, MSY, MSTY, MEY and golden-rule steady states."""
+    """Find the bionomic, MSY, MSTY, MEY and golden-rule points."""
     emit(call(ocp.benchmarks, scenario, changes), json, out, scenario, "benchmarks")

@@ -15,9 +15,9 @@ def command(
     vary: Annotated[
         list[str], Option(metavar="NAME=LOW:HIGH", help="A parameter or control. Once or twice.")
     ],
-    changes: Changes = None,
     cycles: Annotated[bool, Option(help="Follow the cycles born at each Hopf point.")] = True,
     grid: Annotated[int, Option(metavar="N", help="Cells a side in the map of attractors.")] = 40,
+    changes: Changes = None,
     json: Json = False,
     out: Out = None,
 ) -> None:

@@ -24,7 +24,6 @@ from ocp.cli.ranges import read_levels
 
 def command(
     scenario: Scenario,
-    changes: Changes = None,
     files: Annotated[
         list[str] | None,
         Option(
@@ -37,10 +36,11 @@ def command(
     seed: Seed = 0,
     steps: Steps = None,
     below: Below = None,
+    changes: Changes = None,
     json: Json = False,
     out: Out = None,
 ) -> None:
-    """Value the optimal plan, the classical ones and your own rules side by side."""
+    """Value the optimal plan beside classical plans and your own."""
     # A row is named after its file, suffix and all, so that optimal.json clashes with nothing.
     names = [Path(file).name for file in files or ()]
     plans = {

@@ -8,5 +8,5 @@ from ocp.cli.output import emit
 def command(
     scenario: Scenario, changes: Changes = None, json: Json = False, out: Out = None
 ) -> None:
-    """List every equilibrium under constant controls, with its stability."""
+    """Find and classify the equilibria under constant controls."""
     emit(call(ocp.equilibria, scenario, changes), json, out, scenario, "equilibria")

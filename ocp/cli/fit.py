@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Argument, Exit, Option
 
 import ocp
-from ocp.cli.arguments import Changes, Json, Out, Seed, read_number, read_problem
-from ocp.cli.output import emit
+from ocp.cli.arguments import Changes, Decimal, Json, Out, Seed, read_number, read_problem
+from ocp.cli.output import emit, remove_stale, tell_written
 from ocp.cli.ranges import assignments, read_levels, read_ranges
-from ocp.cli.streams import NO_ANSWER, tell
+from ocp.cli.streams import NO_ANSWER
 from ocp.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _flag(name: str, metavar: str, about: str) -> Any:
 def command(
     data: Annotated[
         list[str],
-        Argument(metavar="DATA...", help="Tables of catches and indices. Try simulated-stock."),
+        Argument(metavar="DATA...", help="Tables of catches and indices, or one from `ocp list`."),
     ],
     model: Annotated[
         str, _flag("--model", "NAME", "schaefer, fox, pella-tomlinson, or any scenario.")
@@ -68,9 +68,7 @@ def command(
         str | None,
         _flag("--depletion", "SHARE|estimate", "The first stock over the unfished one (1)."),
     ] = None,
-    decimal: Annotated[
-        str | None, _flag("--decimal", ".|,", "The tables' decimal mark, if it is ambiguous.")
-    ] = None,
+    decimal: Decimal = None,
     price: Annotated[
         float | None, _flag("--price", "P", "For the scenario: the price of a unit of catch (1).")
     ] = None,
@@ -88,10 +86,15 @@ def command(
     json: Json = False,
     out: Out = None,
 ) -> None:
-    """Fit a model to catches and indices. --out also writes a scenario and bootstrap draws."""
+    """Fit a model to catches and indices.
+
+    --out also writes a scenario and bootstrap draws.
+    """
     economics = {"price": price, "cost": cost, "discount": discount}
-    for name in (name for name, value in economics.items() if value is not None and not out):
-        raise InputError("applies to the scenario that --out writes; add --out DIR", f"--{name}")
+    given = [name for name, value in economics.items() if value is not None]
+    if given and not out:
+        cause = "applies to the scenario that --out writes; add --out DIR"
+        raise InputError(cause, f"--{given[0]}")
     data = [str(Path(file).expanduser()) if file.startswith("~") else file for file in data]
     files = out and _Files.beside(data[0], out.expanduser()).sparing([*data, model])
     try:
@@ -116,7 +119,7 @@ def command(
         raise _by_flag(error) from None
     emit(result, json)
     if files:
-        tell("Wrote " + ", ".join(map(str, files.write(result, scenario))))
+        tell_written(files.write(result, scenario))
     if result.reason:
         raise Exit(NO_ANSWER)
 
@@ -147,14 +150,9 @@ class _Files(NamedTuple):
         from ocp.files.text import write_text
         from ocp.plots.style import save
 
-        # An earlier run's scenario and draws would pass for this run's.
         wanted = {self.scenario: bool(scenario), self.draws: bool(result.draws)}
         result.save(self.document)
-        for path in (path for path in wanted if not wanted[path]):
-            try:
-                path.unlink(missing_ok=True)
-            except OSError as error:
-                raise InputError(f"cannot remove it: {error.strerror}", file=str(path)) from None
+        remove_stale(path for path in wanted if not wanted[path])
         result.save(self.table)
         if scenario:
             write_text(self.scenario, scenario)

@@ -1,5 +1,6 @@
 """Print a result, save it, and set the exit status."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -34,22 +35,34 @@ def emit(
         say(render(result.outline()))
     if out is not None:
         name = Path(scenario).stem + (command and f"-{command}")
-        written = _save(result, out.expanduser(), name, answered=answered)
-        tell("Wrote " + ", ".join(map(str, written)))
+        tell_written(_save(result, out.expanduser(), name, answered=answered))
     if not answered:
         raise typer.Exit(NO_ANSWER)
+
+
+def store_in(out: Path | None, scenario: str, command: str) -> Path | None:
+    """Where a command that can resume keeps its finished cases."""
+    return out and out.expanduser() / f"{Path(scenario).stem}-{command}.sqlite"
+
+
+def tell_written(paths: Iterable[Path]) -> None:
+    tell("Wrote " + ", ".join(map(str, paths)))
+
+
+def remove_stale(paths: Iterable[Path]) -> None:
+    """Remove the files that this run does not write: an earlier run's would pass for its own."""
+    for path in paths:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot remove it: {error.strerror}", file=str(path)) from None
 
 
 def _save(result: Any, folder: Path, name: str, *, answered: bool) -> list[Path]:
     document, table, *figures = (folder / (name + end) for end in (".json", ".csv", *_FIGURES))
     result.save(document)
     if not answered:
-        # An earlier run's table and figures would pass for this run's.
-        for path in (table, *figures):
-            try:
-                path.unlink(missing_ok=True)
-            except OSError as error:
-                raise InputError(f"cannot remove it: {error.strerror}", file=str(path)) from None
+        remove_stale([table, *figures])
         return [document]
 
     from ocp.plots.style import save

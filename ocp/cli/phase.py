@@ -15,13 +15,13 @@ if TYPE_CHECKING:
 
 def command(
     scenario: Scenario,
-    changes: Changes = None,
     axes: Annotated[str | None, Option(metavar="X,Y", help="The states to show.")] = None,
     window: Annotated[
         list[str] | None, Option(metavar="STATE=LOW:HIGH", help="The range of an axis.")
     ] = None,
     grid: Annotated[int, Option(metavar="N", help="Starts a side, for the basins.")] = 64,
     optimal: Annotated[bool, Option("--optimal", help="Also draw the optimal path.")] = False,
+    changes: Changes = None,
     json: Json = False,
     out: Out = None,
 ) -> None:

@@ -12,11 +12,11 @@ from ocp.cli.ranges import read_ranges
 
 def command(
     scenario: Scenario,
-    changes: Changes = None,
     grid: Annotated[int | None, Option(metavar="N", help="Nodes along each state.")] = None,
     domain: Annotated[
         list[str] | None, Option(metavar="STATE=LOW:HIGH", help="The range of a state's nodes.")
     ] = None,
+    changes: Changes = None,
     json: Json = False,
     out: Out = None,
 ) -> None:

@@ -17,7 +17,7 @@ def command(
     json: Json = False,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write NAME-report.html.")] = Path(),
 ) -> None:
-    """Write one HTML page with the plan, its benchmarks, rivals and derivation."""
+    """Write the plan, its rivals and derivation as an HTML page."""
     report = call(ocp.report, scenario, changes)
     emit(report, json)
     page = out.expanduser() / f"{Path(scenario).stem}-report.html"

@@ -5,10 +5,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import ocp
-from ocp.cli.arguments import Changes, Json, Out, Scenario, call
-from ocp.cli.output import emit
+from ocp.cli.arguments import Changes, Json, Out, Scenario, Scheduler, Workers, call
+from ocp.cli.output import emit, store_in
 from ocp.cli.ranges import read_variations
-from ocp.cli.study import Scheduler, Workers, store_in
 from ocp.core.errors import InputError
 
 
@@ -43,12 +42,13 @@ def command(
     json: Json = False,
     out: Out = None,
 ) -> None:
-    """Find which parameters matter: one at a time, or by Sobol indices."""
+    """Rank the parameters, one at a time or by Sobol indices."""
     table = _given(percent=percent, names=names and [name.strip() for name in names.split(",")])
     sampling = _given(samples=samples, seed=seed, compute=compute, column=column)
     where = {"workers": workers, "scheduler": scheduler}
-    for flag in table if vary else sampling:
-        raise InputError(f"applies only {'without' if vary else 'with'} --vary", f"--{flag}")
+    if misplaced := list(table if vary else sampling):
+        cause = f"applies only {'without' if vary else 'with'} --vary"
+        raise InputError(cause, f"--{misplaced[0]}")
     if vary:
         laws, store = read_variations(vary, "--vary", 2), store_in(out, scenario, "sobol")
         sampling = {"vary": laws, "column": "value", **sampling, "store": store}

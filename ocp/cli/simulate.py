@@ -27,23 +27,23 @@ if TYPE_CHECKING:
 
 def command(
     scenario: Scenario,
-    changes: Changes = None,
     plan: Annotated[
         str | None,
         Option(
             "--plan",
             metavar="NAME|FILE",
-            help="A [plans.NAME] rule of the scenario, or a plan saved by `ocp solve --out`.",
+            help="A [plans.NAME] rule of the scenario, or a file saved by `solve` or `policy`.",
         ),
     ] = None,
     paths: Paths = None,
     seed: Seed = 0,
     steps: Steps = None,
     below: Below = None,
+    changes: Changes = None,
     json: Json = False,
     out: Out = None,
 ) -> None:
-    """Run the stocks under constant controls, a rule or a saved plan."""
+    """Run the stocks under constant controls, a rule or a plan."""
     noise = {"paths": paths, "seed": seed, "steps": steps, "below": read_levels(below, "--below")}
     run = call(_simulate, scenario, changes, plan=plan, **noise)
     emit(run, json, out, scenario, "simulate", answered=not run.reason)

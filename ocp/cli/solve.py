@@ -11,7 +11,6 @@ from ocp.cli.output import emit
 
 def command(
     scenario: Scenario,
-    changes: Changes = None,
     method: Annotated[
         str, Option("--method", metavar="NAME", help="pontryagin, collocation or parametrization.")
     ] = "pontryagin",
@@ -25,16 +24,13 @@ def command(
     free_steps: Annotated[
         bool, Option("--free-steps", help="Parametrization: let the step times move.")
     ] = False,
-    no_benchmarks: Annotated[
-        bool, Option("--no-benchmarks", help="Leave out the MSY, MEY and other reference points.")
-    ] = False,
+    benchmarks: Annotated[bool, Option(help="Add the MSY, MEY and other reference points.")] = True,
+    changes: Changes = None,
     json: Json = False,
     out: Out = None,
 ) -> None:
     """Find the best harvesting plan, and check it."""
     mesh = {"intervals": intervals, "tolerance": tolerance}
     shape = {"linear": linear, "free_steps": free_steps}
-    plan = call(
-        ocp.solve, scenario, changes, method=method, benchmarks=not no_benchmarks, **mesh, **shape
-    )
+    plan = call(ocp.solve, scenario, changes, method=method, benchmarks=benchmarks, **mesh, **shape)
     emit(plan, json, out, scenario, answered=plan.value is not None)

@@ -6,15 +6,10 @@ from typing import Annotated
 from typer import Option
 
 import ocp
-from ocp.cli.arguments import Changes, Json, Scenario, Seed, call
-from ocp.cli.output import emit
+from ocp.cli.arguments import Changes, Decimal, Json, Scenario, Scheduler, Seed, Workers, call
+from ocp.cli.output import emit, store_in
 from ocp.cli.ranges import read_variations
 from ocp.core.errors import InputError
-
-Workers = Annotated[int, Option(metavar="N", help="Local processes to share the cases.")]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run the cases on.")
-]
 
 
 def command(
@@ -30,9 +25,7 @@ def command(
     cases: Annotated[
         str | None, Option(metavar="FILE", help="A table with a column for each setting.")
     ] = None,
-    decimal: Annotated[
-        str | None, Option(metavar="MARK", help="The table's decimal mark, where it is ambiguous.")
-    ] = None,
+    decimal: Decimal = None,
     floor: Annotated[
         str | None, Option(metavar="STATE", help="Vary this stock's minimum, wherever it binds.")
     ] = None,
@@ -68,7 +61,3 @@ def command(
     where = {"workers": workers, "scheduler": scheduler, "store": store_in(out, scenario, "study")}
     found = call(ocp.study, scenario, changes, **which, **table, **how, **where)
     emit(found, json, out, scenario, "study", answered=found.answered)
-
-
-def store_in(out: Path | None, scenario: str, command: str) -> Path | None:
-    return out and out.expanduser() / f"{Path(scenario).stem}-{command}.sqlite"

@@ -33,7 +33,7 @@ def test_help_loads_nothing_heavy():
 def test_json_is_alone_on_standard_output_and_loads_no_display():
     done = run("solve", "clark", "--json", PYTHONPROFILEIMPORTTIME="1")
     assert json.loads(done.stdout)["status"] == "optimal"
-    assert imported(done) & {"casadi", "matplotlib", "rich"} == {"casadi"}
+    assert imported(done) & {"casadi", "matplotlib", "pandas", "rich", "scipy"} == {"casadi"}
 
 
 @pytest.mark.parametrize(
