@@ -31,40 +31,19 @@ def assemble(
 
     The arcs are the path's own, unless a `sketch` of them is given.
     """
-    task, path, n, m = audit.task, audit.path, audit.task.n, audit.task.m
+    task, path = audit.task, audit.path
     problem, units, system = task.problem, task.units, task.hamiltonian.system
     worth = problem.sense * units.money
     breaks = path.breaks * units.time
     if not (task.endless or task.free_time):
         breaks[-1] = problem.horizon
     horizon = math.inf if task.endless and audit.settled else float(breaks[-1])
-
-    def curves(names: Iterable[str], values: Array) -> Named[Piecewise]:
-        return Named((name, Piecewise(breaks, values[..., i])) for i, name in enumerate(names))
-
-    switching = audit.terms.switching[:, AT_NODES]
-    if task.hamiltonian.mixed.any():
-        unconstrained = path.z * (np.arange(m + task.k) < m)
-        switching = task.hamiltonian.terms(path.t, path.y, unconstrained, task.theta).switching
-    costates = path.y[..., n:] * worth / units.stock
-    series = {
-        "states": curves(system.states, path.y[..., :n] * units.stock),
-        "controls": curves(system.controls, path.z[..., :m] * units.effort),
-        "costates": curves(system.states, costates),
-        "switching": curves(system.controls, switching * worth / units.time / units.effort),
-    }
-    kinds, starts = path.kinds, breaks[:-1]
-    if sketch:
-        modes = [phase.mode for phase in sketch.structure.phases]
-        lasting = np.diff(sketch.times) > 0
-        kinds = np.array([known_law(task, mode).kinds(mode) for mode in modes])[lasting]
-        starts = sketch.times[:-1][lasting] * units.time
-    edges = [*starts.tolist(), horizon]
     cut = (
         f"The plan is given up to t = {horizon:.4g}. What follows is estimated, and could move "
         f"the value by {certificate.tail_bound:.2g} at most."
     )
-    at_start = costates[0, 0] + audit.jumps[0, 0] * worth / units.stock
+    first_costate = path.y[0, 0, task.n :] * worth / units.stock
+    at_start = first_costate + audit.jumps[0, 0] * worth / units.stock
     return Plan(
         problem,
         method,
@@ -72,13 +51,46 @@ def assemble(
         "" if certificate.passed else reason,
         value=float(worth * audit.value) if certificate.passed else certificate.replayed_value,
         horizon=horizon,
-        arcs=Named((name, _arcs(kinds[:, i], edges)) for i, name in enumerate(system.controls)),
+        arcs=_all_arcs(audit, sketch, horizon),
         shadow_price=by_name(system.states, at_start),
         sensitivity=by_name(system.parameters, worth * _sensitivity(audit)),
         certificate=certificate,
         notes=(cut,) if task.endless and not audit.settled else (),
-        _series=Named(series),
+        _series=_series(audit, breaks),
     )
+
+
+def _series(audit: Audit, breaks: Array) -> Named[Named[Piecewise]]:
+    task, path, h = audit.task, audit.path, audit.task.hamiltonian
+    units, states, controls = task.units, h.system.states, h.system.controls
+    worth = task.problem.sense * units.money
+
+    def curves(names: Iterable[str], values: Array) -> Named[Piecewise]:
+        return Named((name, Piecewise(breaks, values[..., i])) for i, name in enumerate(names))
+
+    switching = audit.terms.switching[:, AT_NODES]
+    if h.mixed.any():
+        unconstrained = path.z * (np.arange(task.m + task.k) < task.m)
+        switching = h.terms(path.t, path.y, unconstrained, task.theta).switching
+    series = {
+        "states": curves(states, path.y[..., : task.n] * units.stock),
+        "controls": curves(controls, path.z[..., : task.m] * units.effort),
+        "costates": curves(states, path.y[..., task.n :] * worth / units.stock),
+        "switching": curves(controls, switching * worth / units.time / units.effort),
+    }
+    return Named(series)
+
+
+def _all_arcs(audit: Audit, sketch: Sketch | None, horizon: float) -> Named[tuple[Arc, ...]]:
+    task, kinds, starts = audit.task, audit.path.kinds, audit.path.breaks[:-1]
+    if sketch:
+        modes = [phase.mode for phase in sketch.structure.phases]
+        lasting = np.diff(sketch.times) > 0
+        kinds = np.array([known_law(task, mode).kinds(mode) for mode in modes])[lasting]
+        starts = sketch.times[:-1][lasting]
+    edges = [*(starts * task.units.time).tolist(), horizon]
+    controls = task.hamiltonian.system.controls
+    return Named((name, _arcs(kinds[:, i], edges)) for i, name in enumerate(controls))
 
 
 def _arcs(kinds: Array, edges: list[float]) -> tuple[Arc, ...]:

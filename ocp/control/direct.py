@@ -19,7 +19,7 @@ from ocp.core.kernel import Array
 from ocp.core.piecewise import NODES
 
 _MOST_STEPS = 1300
-_MOST_CELLS = 4000
+MOST_CELLS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Stepped:
 
     @property
     def unresolved(self) -> float:
-        """How far the states are off across all the cells, each discounted and counted up to one."""
+        """How far the states are off over all cells, each discounted and counted up to one."""
         path, n = self.path, self.task.n
         off = np.nan_to_num(np.abs(self.audit.defects[:, :n]).max(axis=1), nan=1.0).clip(0, 1)
         return float(off @ self.task.weight(path.breaks[1:]))
@@ -194,7 +194,7 @@ def on_steps(task: Task, steps: Array, guess: Guess, scheme: Scheme) -> Stepped:
         residuals = plan.audit.residuals()
         need = max((residuals[name] / CHECKS[name][0]) ** (1 / p) for name, p in orders.items())
         cells = int(np.ceil(scheme.cells * min(1.3 * need, 6)))
-        cells = min(cells, _MOST_CELLS // (len(steps) - 1))
+        cells = min(cells, MOST_CELLS // (len(steps) - 1))
         if need <= 1 or cells <= scheme.cells or (need < np.inf and need > 0.9 * last):
             break
         scheme, last = plan.mesh.scheme._replace(cells=cells), need

@@ -97,7 +97,7 @@ class Hamiltonian:
 
     @cached_property
     def rooted(self) -> bool:
-        """Whether the equations take a root of the states, so that one can run out in finite time."""
+        """Whether the equations take a root of the states, so that one can run out entirely."""
         return bool(roots(self.system))
 
     @cached_property
@@ -150,11 +150,8 @@ def _replenished(system: System, numbers: Numbers) -> Array:
     for i in np.flatnonzero((numbers.x_min == 0) & ~system.stays_at_zero):
         cube = spread(300, n + m + 1)
         size = np.where(numbers.x0 != 0, np.abs(numbers.x0), np.abs(numbers.x0).max() or 1.0)
-        x = (
-            size
-            * np.exp(16 * cube[:, :n] - 10)
-            * np.where(numbers.x_min < 0, np.cos(99 * cube[:, :n]), 1)
-        )
+        sign = np.where(numbers.x_min < 0, np.cos(99 * cube[:, :n]), 1)
+        x = size * np.exp(16 * cube[:, :n] - 10) * sign
         x = x.clip(numbers.x_min, numbers.x_max) * (np.arange(n) != i)
         low, high = np.nan_to_num([numbers.u_min, numbers.u_max], posinf=1e12, neginf=-1e12)
         u = low + (high - low) * (3 * cube[:, n:-1] - 1).clip(0, 1)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ocp.control.assemble import assemble
 from ocp.control.certificate import CHECKS, FEASIBILITY
-from ocp.control.direct import Stepped, first_steps, on_steps, refinements
+from ocp.control.direct import MOST_CELLS, Stepped, first_steps, on_steps, refinements
 from ocp.control.exact import Exact, chatters, make_exact
-from ocp.control.mesh import Scheme
+from ocp.control.mesh import Mesh, Scheme
 from ocp.control.plan import Plan
 from ocp.control.reading import sketches
 from ocp.core.display import show
@@ -87,24 +87,12 @@ def _approximate(start: Stepped, cause: str) -> Plan:
 
 def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Plan:
     task, last = coarse.task, coarse.mesh
-    change = np.inf
     if intervals:
-        steps = np.linspace(0, coarse.mesh.steps[-1], intervals + 1)
+        steps, change = np.linspace(0, last.steps[-1], intervals + 1), np.inf
         steps = first_steps(task, intervals) if task.endless else steps
     else:
-        values: list[float] = []
-        shortfalls: list[float] = []
-        for plan in refinements(coarse):
-            values.append(plan.audit.replayed)
-            shortfalls.append(plan.shortfall)
-            # Two quiet refinements, since a switch that falls on a node can fake one; and none
-            # counts while the gap to the maximum of H stays open.
-            change = np.inf
-            if len(values) > 2 and shortfalls[-1] < shortfalls[-3] / 3:
-                change = max(abs(values[-1] - values[-2]), abs(values[-2] - values[-3]) / 4)
-            if min(change, plan.shortfall) <= tolerance * max(abs(values[-1]), 1e-3):
-                break
-        last, steps = plan.mesh, plan.mesh.steps
+        last, change = _refine_to(coarse, tolerance)
+        steps = last.steps
     plan = on_steps(task, steps, last.guess, Scheme("radau3", soft=last.scheme.soft))
     error = min(change, plan.shortfall) if not plan.mesh.failure else np.inf
     reason = f"The controls are constant on each of {len(steps) - 1} intervals."
@@ -113,11 +101,27 @@ def collocation(coarse: Stepped, intervals: int | None, tolerance: float) -> Pla
     return _stepwise(plan, "collocation", reason, error)
 
 
+def _refine_to(coarse: Stepped, tolerance: float) -> tuple[Mesh, float]:
+    """The first mesh that meets `tolerance`, or else the finest; and its value's last change."""
+    values: list[float] = []
+    shortfalls: list[float] = []
+    for plan in refinements(coarse):
+        values.append(plan.audit.replayed)
+        shortfalls.append(plan.shortfall)
+        # Two quiet refinements, since a switch that falls on a node can fake one; and none
+        # counts while the gap to the maximum of H stays open.
+        change = np.inf
+        if len(values) > 2 and shortfalls[-1] < shortfalls[-3] / 3:
+            change = max(abs(values[-1] - values[-2]), abs(values[-2] - values[-3]) / 4)
+        if min(change, plan.shortfall) <= tolerance * max(abs(values[-1]), 1e-3):
+            break
+    return plan.mesh, change
+
+
 def parametrization(coarse: Stepped, intervals: int, *, linear: bool, free_steps: bool) -> Plan:
     task, end = coarse.task, coarse.mesh.steps[-1]
-    scheme = Scheme(
-        "rk4", int(np.ceil(min(2 * end, 4000) / intervals)), linear, soft=coarse.mesh.scheme.soft
-    )
+    cells = int(np.ceil(min(2 * end, MOST_CELLS) / intervals))
+    scheme = Scheme("rk4", cells, linear, soft=coarse.mesh.scheme.soft)
     steps = np.linspace(0, end, intervals + 1)
     plan = on_steps(task, steps, coarse.mesh.guess, scheme)
     if free_steps:
@@ -157,15 +161,11 @@ def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
             fault = f"{CHECKS[name][1]} is {show(residuals[name], 2)}"
             return Plan(problem, method, "failed", f"the plan does not replay: {fault}.")
     if audit.tail_bound > 0.1 * max(abs(audit.value), 1.0):
-        cause = (
-            "the objective grows about as fast as it is discounted, so it may have no finite value"
-        )
+        cause = "the objective grows about as fast as it is discounted"
+        cause += ", so it may have no finite value"
         return Plan(problem, method, "failed", f"{cause}. Use a finite horizon.")
     certificate = audit.certificate(residuals, error)
     # A step that straddles a switch lies between the bounds, but it is no singular arc.
-    readings = (
-        []
-        if method == "parametrization" or certificate.passed
-        else sketches(task, plan.mesh, whole=True)
-    )
+    straddles = method == "collocation" and not certificate.passed
+    readings = sketches(task, plan.mesh, whole=True) if straddles else []
     return assemble(audit, certificate, method, reason, readings[0] if readings else None)

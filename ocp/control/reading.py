@@ -92,8 +92,9 @@ def _read(task: Task, mesh: Mesh, noise: int, whole: bool) -> Sketch | None:
         events += [(t[run.start], task.m + j, run.where) for run in _runs(flags)]
     changes = [int(np.searchsorted(t, time)) for time, _, _ in events if time > 0]
     events += _season_events(task, t)
+    constrained = np.asarray(active.any(axis=1))
     for i in range(task.m):
-        events += _control_events(task, mesh, i, where[:, i], active.any(axis=1), changes, noise)
+        events += _control_events(task, mesh, i, where[:, i], constrained, changes, noise)
     events += _last_bangs(task, mesh, events)
 
     phases, times = _phases(task, events, t[-1])

@@ -15,9 +15,9 @@ _EMPTY = ca.SX(0, 1)
 class Kernel:
     """A compiled function of vectors, called on one point or on any batch of points.
 
-    Each argument has its vector along the last axis; the leading axes of arrays broadcast. Each output has
-    the batch's shape followed by its own: a column is `(n,)`, and an output marked with
-    `matrix` is `(rows, columns)`.
+    Each argument has its vector along the last axis; the leading axes of arrays broadcast. Each
+    output has the batch's shape followed by its own: a column is `(n,)`, and an output marked
+    with `matrix` is `(rows, columns)`.
     """
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence["ca.SX | matrix"]) -> None:

@@ -40,11 +40,16 @@ def roots(system: System) -> list[ca.SX]:
     found = []
 
     def power(base: ca.SX, exponent: ca.SX) -> ca.SX:
-        found.extend([base] * _is_root(system, base, exponent))
+        if _is_root(system, base, exponent):
+            found.append(base)
         return base**exponent
 
+    watchers: dict[str, Callable[..., ca.SX]] = {
+        "^": power,
+        "sqrt": lambda base: power(base, ca.SX(0.5)),
+    }
     for formula in system.equations[:-1]:
-        formula.sx(system.symbols, **{"^": power, "sqrt": lambda base: power(base, ca.SX(0.5))})
+        formula.sx(system.symbols, **watchers)
     return found
 
 

@@ -102,34 +102,17 @@ def _text(document: Mapping[str, Any], key: str, default: str) -> str:
 
 
 def _problem(document: Mapping[str, Any]) -> Problem:
-    known = ("title", "source", "model", "format", *_TABLES)
-    for key in document:
-        if key not in known:
-            raise InputError(unknown("key", key, known), key)
-    if document.get("format", FORMAT) != FORMAT:
-        raise InputError(f"this ocp reads format {FORMAT}; upgrade ocp", "format")
+    _check_top_level(document)
     base = vars(bundled_model(document["model"])) if "model" in document else {}
 
     def merged(section: str) -> dict[str, Any]:
         own = {name: value for name, value, _ in entries(document.get(section), section)}
         return {**base.get(section, {}), **own}
 
-    states: dict[str, dict[str, Any]] = {name: {} for name in base.get("dynamics", ())}
-    for name, spec, key in entries(document.get("states"), "states"):
-        if not isinstance(spec, dict):
-            raise InputError(f"expected a table such as {{ initial = {spec!r} }}", key)
-        states[name] = _keys(spec, ("initial", "min", "max", "final"), key)
+    states = _states(document.get("states"), base.get("dynamics", ()))
     dynamics = _equations(states, merged("dynamics"))
-
-    controls = dict(base.get("controls", {}))
-    for name, spec, key in entries(document.get("controls"), "controls"):
-        given = _keys(spec, Control._fields, key)
-        controls[name] = controls.get(name, Control(0.0, math.inf))._replace(**given)
-
-    objective = _keys(document.get("objective"), _OBJECTIVE, "objective")
-    if isinstance(horizon := objective.get("horizon"), dict):
-        ends = _keys(horizon, ("min", "max"), "objective.horizon")
-        objective["horizon"] = ends.get("min", 0.0), ends.get("max", math.inf)
+    controls = _controls(document.get("controls"), base.get("controls", {}))
+    objective = _objective(document.get("objective"))
     model = Model(
         dynamics,
         controls,
@@ -151,6 +134,40 @@ def _problem(document: Mapping[str, Any]) -> Problem:
         title=_text(document, "title", ""),
         **objective,
     )
+
+
+def _check_top_level(document: Mapping[str, Any]) -> None:
+    known = ("title", "source", "model", "format", *_TABLES)
+    for key in document:
+        if key not in known:
+            raise InputError(unknown("key", key, known), key)
+    if document.get("format", FORMAT) != FORMAT:
+        raise InputError(f"this ocp reads format {FORMAT}; upgrade ocp", "format")
+
+
+def _states(table: Any, inherited: Collection[str]) -> dict[str, dict[str, Any]]:
+    states: dict[str, dict[str, Any]] = {name: {} for name in inherited}
+    for name, spec, key in entries(table, "states"):
+        if not isinstance(spec, dict):
+            raise InputError(f"expected a table such as {{ initial = {spec!r} }}", key)
+        states[name] = _keys(spec, ("initial", "min", "max", "final"), key)
+    return states
+
+
+def _controls(table: Any, inherited: Mapping[str, Control]) -> dict[str, Control]:
+    controls = dict(inherited)
+    for name, spec, key in entries(table, "controls"):
+        given = _keys(spec, Control._fields, key)
+        controls[name] = controls.get(name, Control(0.0, math.inf))._replace(**given)
+    return controls
+
+
+def _objective(table: Any) -> dict[str, Any]:
+    objective = _keys(table, _OBJECTIVE, "objective")
+    if isinstance(horizon := objective.get("horizon"), dict):
+        ends = _keys(horizon, ("min", "max"), "objective.horizon")
+        objective["horizon"] = ends.get("min", 0.0), ends.get("max", math.inf)
+    return objective
 
 
 def _equations(states: Collection[str], dynamics: Mapping[str, Any]) -> dict[str, Any]:

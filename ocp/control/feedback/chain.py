@@ -279,10 +279,8 @@ def _peak(gain: Gain, low: Array, high: Array) -> Array:
     for _ in range(22):
         mirror = a + b - inner
         rival = gain(mirror)
-        kept, dropped = (
-            np.where(rival > value, mirror, inner),
-            np.where(rival > value, inner, mirror),
-        )
+        kept = np.where(rival > value, mirror, inner)
+        dropped = np.where(rival > value, inner, mirror)
         a, b = np.where(dropped < kept, dropped, a), np.where(dropped < kept, b, dropped)
         inner, value = kept, np.maximum(rival, value)
     return inner

@@ -166,7 +166,7 @@ class Author:
         ]
         rows = [(name, at, slope, at * slope / 100) for name, at, slope in slopes]
         rows.sort(key=lambda row: -abs(row[3]) if math.isfinite(row[3]) else 0)
-        yield "The plan adapts to each change, and the slopes allow for that (the envelope theorem)."
+        yield "The plan adapts to each change, and the slopes allow for it (the envelope theorem)."
         yield Table("What the value depends on", ("", "at", "slope", "effect of 1% more"), rows)
 
     def conditions(self) -> Iterator[Item]:
@@ -175,9 +175,9 @@ class Author:
             raise InputError("they need a control and an objective")
         best = "least" if problem.minimize else "largest"
         yield (
-            f"These are derived from the model, in current values. At each time the controls make H {best}. "
-            "Where H is linear in a control, the sign of its switching function picks a bound; while that "
-            "function stays at zero, the control is singular."
+            "These are derived from the model, in current values. At each time the controls make "
+            f"H {best}. Where H is linear in a control, the sign of its switching function picks "
+            "a bound; while that function stays at zero, the control is singular."
         )
         if derivation.slacks:
             yield "Each multiplier is non-negative, and zero unless its constraint binds."
@@ -199,14 +199,12 @@ class Author:
             for name, c in certificate.checks.items()
         ]
         yield (
-            f"An independent integrator replayed the plan and found a value of {show(certificate.replayed_value, 10)}. "
-            "The checks are of necessary conditions: they cannot rule out a better plan far from this one."
+            "An independent integrator replayed the plan and found a value of "
+            f"{show(certificate.replayed_value, 10)}. The checks are of necessary conditions: "
+            "they cannot rule out a better plan far from this one."
         )
-        yield Table(
-            "Passed" if certificate.passed else "Not passed",
-            ("check", "residual", "tolerance", ""),
-            rows,
-        )
+        verdict = "Passed" if certificate.passed else "Not passed"
+        yield Table(verdict, ("check", "residual", "tolerance", ""), rows)
 
     def provenance(self) -> Iterator[Item]:
         versions = [
