@@ -132,6 +132,8 @@ def solve_sketch(task: Task, sketch: Sketch, guess: Path) -> Extremal | None:
         away = np.abs(extremal.nodal[0][-1, -1] - ending.goal).max()
         if not extremal.sound or away < _SETTLED or task.discount * length >= _E_FOLDS:
             return extremal
+        if not ending.time:
+            return extremal  # This steady state is reached at once or never: waiting cannot help.
         # The approach was slower at first than it is near the steady state.
         times, guess, known = extremal.times, extremal.path(task), extremal.times[-1]
         length += ending.time * (1 + np.log(away / _SETTLED))
