@@ -80,10 +80,14 @@ class Audit:
 
     @property
     def tail_bound(self) -> float:
-        """How far the rest can be off, if the running term stays within the range it has shown."""
+        """How far the rest can be off, if the running term stays within the range it has shown.
+
+        The opening is left out, since a glut that is sold off at once does not come back.
+        """
         if not self.task.endless or self.settled:
             return 0.0
-        return float(self.end_weight * np.ptp(self.terms.running) / self.task.discount)
+        later = self.terms.running[self.t > 0.05 * self.path.breaks[-1]]
+        return float(self.end_weight * np.ptp(later) / self.task.discount)
 
     def residuals(self) -> dict[str, float]:
         """The checks that apply to a plan of any form."""

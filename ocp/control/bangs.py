@@ -44,11 +44,15 @@ def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
     times = np.minimum(t * units.time, plan.breaks[-1])
     x = np.stack([plan.state(name)(times) for name in plan.problem.model.states], axis=-1)
     tried, found, bound = [], 0, bool(task.k or task.targeted)
-    for pulses, fill in ((PULSES, 0.0), (1, 0.0), (0, 0.0), (0, 1.0)):
-        steps, u = _rounded(task, plan, end, pulses, fill)
-        if u.tolist() in tried or len(u) > 60:
+    # Later pulses count for less, so an endless arc has them early: within a few of the stock's
+    # own time units, or within the time over which money keeps its worth.
+    windows = (6.0, 2 / task.discount) if task.endless else (end,)
+    pulsed = [(pulses, 0.0, window) for pulses in (PULSES, 1) for window in windows]
+    for pulses, fill, window in (*pulsed, (0, 0.0, end), (0, 1.0, end)):
+        steps, u = _rounded(task, plan, end, pulses, fill, window)
+        if (start := (steps.tolist(), u.tolist())) in tried or len(u) > 60:
             continue
-        tried.append(u.tolist())
+        tried.append(start)
         held = u[np.searchsorted(steps[1:-1], t, side="right")]
         cells = int(np.clip(np.diff(steps).max(), 12, max(12, 300 // len(u))))
         scheme = Scheme("radau3", cells, free_steps=True, patience=150 if bound else 60)
@@ -58,11 +62,13 @@ def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
             found += 1
             yield _stepped(task, mesh)
         # A pulse can shrink to nothing, so the starts without any are only a fallback.
-        if found == 2:
+        if found > len(windows):
             return
 
 
-def _rounded(task: Task, plan: Plan, end: float, pulses: int, fill: float) -> tuple[Array, Array]:
+def _rounded(
+    task: Task, plan: Plan, end: float, pulses: int, fill: float, window: float
+) -> tuple[Array, Array]:
     """Step times and controls: the plan's bang arcs, and pulses of the same effort in between."""
     events: list[tuple[float, int, float]] = []
     for i, (name, arcs) in enumerate(plan.arcs.items()):
@@ -72,8 +78,7 @@ def _rounded(task: Task, plan: Plan, end: float, pulses: int, fill: float) -> tu
             if kind in ("min", "max") or not pulses:
                 events.append((a, i, low + {"min": 0, "max": 1}.get(kind, fill) * (high - low)))
                 continue
-            # Later pulses count for less, so an endless arc has its pulses early.
-            b = min(b, a + 2 / task.discount) if math.isinf(stop) else b
+            b = min(b, a + window) if math.isinf(stop) else b
             middle = min((a + b) / 2 * task.units.time, plan.breaks[-1])
             share = (plan.control(name)(middle) / task.units.effort[i] - low) / (high - low)
             length = (b - a) / (pulses + 0.5)

@@ -3,8 +3,11 @@
 import math
 from typing import Literal, get_args
 
+import numpy as np
+
 from ocp.core import limits
 from ocp.core.errors import InputError, unknown
+from ocp.core.flow import Flow
 from ocp.core.named import count, number
 from ocp.core.problem import Problem
 
@@ -23,6 +26,9 @@ def check_solvable(problem: Problem) -> None:
         raise InputError("give a final time, or inf", "objective.horizon")
     if problem.horizon == math.inf:
         _check_endless(problem)
+    elif (span := np.array(problem.horizon).max() * Flow(problem).pace) > limits.TIME_SCALES:
+        cause = f"that is {span:.0e} times as long as the stocks take to change"
+        raise InputError(f"{cause}; shorten it, or use inf", "objective.horizon")
 
 
 def _check_endless(problem: Problem) -> None:

@@ -193,6 +193,7 @@ def on_steps(task: Task, steps: Array, guess: Guess, scheme: Scheme) -> Stepped:
         orders |= {"costates": 4} if scheme.rule == "rk4" else {}
         residuals = plan.audit.residuals()
         need = max((residuals[name] / CHECKS[name][0]) ** (1 / p) for name, p in orders.items())
+        need = np.inf if np.isnan(need) else need
         cells = int(np.ceil(scheme.cells * min(1.3 * need, 6)))
         cells = min(cells, MOST_CELLS // (len(steps) - 1))
         if need <= 1 or cells <= scheme.cells or (need < np.inf and need > 0.9 * last):

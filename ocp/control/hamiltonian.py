@@ -106,6 +106,14 @@ class Hamiltonian:
         return Kernel(self.point, [self._edges(JUMPS, self.x)])
 
     @cached_property
+    def borders(self) -> Kernel:
+        """(t, x, theta) → the quantities in the states alone at whose zeros H jumps or bends,
+        and their gradients."""
+        every = split(self._edges((*JUMPS, *KINKS), self.x))
+        found = column([edge for edge in every if not ca.depends_on(edge, self.u)])
+        return Kernel([self.t, self.x, self.theta], [found, jacobian(found, self.x)])
+
+    @cached_property
     def constraint_names(self) -> list[str]:
         states = self.system.states
         walls = [f"{states[w.state]}.{'min' if w.side > 0 else 'max'}" for w in self.walls]

@@ -30,11 +30,12 @@ class Scheme(NamedTuple):
 
 
 class Waypoint(NamedTuple):
-    """Bounds that the states must keep at one time, a `share` of the way through the plan."""
+    """Bounds that the states must keep a `share` of the way through the plan, and `until` later."""
 
     share: float
     low: Array
     high: Array
+    until: float = 0.0
 
     def passed_by(self, run: Guess, margin: float = 0.0) -> bool:
         x = run(np.array(self.share * run.t[-1]))[0]

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from ocp.control.assemble import assemble
-from ocp.control.certificate import CHECKS, FEASIBILITY
+from ocp.control.certificate import FEASIBILITY
 from ocp.control.direct import MOST_CELLS, Stepped, first_steps, on_steps, refinements
 from ocp.control.exact import Exact, chatters, make_exact
 from ocp.control.mesh import Mesh, Scheme
@@ -17,6 +17,10 @@ from ocp.core.display import show
 TOLERANCE = 1e-6
 # A stepwise plan that is further than this from feasible is no plan at all.
 _NEARLY_FEASIBLE = 1e-4
+SMOOTH_IT = (
+    "If the stock should stay on one side of a kink or a jump, write that side's formula and "
+    "make the edge a bound on the state; otherwise round the corner off."
+)
 
 
 def exact_from(coarse: Stepped, meshes: int = 5) -> tuple[Exact | None, list[Stepped]]:
@@ -148,9 +152,11 @@ def _steps_at_junctions(exact: Exact, intervals: int) -> np.ndarray:
 
 def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
     task, problem, steps = plan.task, plan.task.problem, len(plan.mesh.steps) - 1
-    advice = f"on {steps} intervals, though one exists on others. Try more intervals."
+    advice = "Try another number of intervals, or bounds that keep the stocks from zero."
+    advice = SMOOTH_IT if task.hamiltonian.rough else advice
     if plan.mesh.failure:
-        return Plan(problem, method, "failed", f"no plan was found ({plan.mesh.failure}) {advice}")
+        fault = f"no plan was found on {steps} intervals ({plan.mesh.failure})"
+        return Plan(problem, method, "failed", f"{fault}. {advice}")
     audit = plan.audit
     if method == "parametrization":
         residuals = audit.residuals() | {"stationarity": plan.stationarity()}
@@ -158,8 +164,8 @@ def _stepwise(plan: Stepped, method: str, reason: str, error: float) -> Plan:
         residuals = audit.optimality()
     for name in FEASIBILITY:
         if not residuals[name] <= _NEARLY_FEASIBLE:
-            fault = f"{CHECKS[name][1]} is {show(residuals[name], 2)}"
-            return Plan(problem, method, "failed", f"the plan does not replay: {fault}.")
+            fault = f"the plan found is off by {show(residuals[name], 2)} in its {name}"
+            return Plan(problem, method, "failed", f"{fault}. {advice}")
     if audit.tail_bound > 0.1 * max(abs(audit.value), 1.0):
         cause = "the objective grows about as fast as it is discounted"
         cause += ", so it may have no finite value"

@@ -44,7 +44,24 @@ def finish_all(found: list[Stepped], finish: Callable[[Stepped], Plan]) -> list[
         if not any(_same(plan, other) for other in distinct):
             distinct.append(plan)
     distinct.sort(key=lambda plan: -sense * (plan.value or 0))
+    if distinct and found[0].task.hamiltonian.rough:
+        distinct[0] = _doubted(distinct[0], found[0])
     return [replace(plan, lost=lost_species(plan)) for plan in distinct] or plans[:1]
+
+
+def _doubted(plan: Plan, coarse: Stepped) -> Plan:
+    """A better plan along a kink or a jump may be seen on a coarse mesh, and then lost."""
+    sense, value = plan.problem.sense, plan.value or 0.0
+    promised = sense * coarse.mesh.value * coarse.task.units.money
+    if (lead := sense * (promised - value)) <= _CLOSE * abs(value):
+        return plan
+    reason = (
+        f"A plan that keeps to a kink or a jump seems to be worth about {show(promised, 2)}, "
+        f"but could not be resolved. {methods.SMOOTH_IT}"
+    )
+    error = max(plan.certificate.error_estimate, 2 * lead)
+    certificate = replace(plan.certificate, error_estimate=error)
+    return replace(plan, status="approximate", reason=reason, certificate=certificate)
 
 
 def _same(one: Plan, other: Plan) -> bool:

@@ -211,7 +211,12 @@ class Plan(Result):
 
     def _level(self, name: str, arc: Arc) -> str:
         end = min(arc.end, self.breaks[-1])
-        ends = self.control(name)(arc.start + (end - arc.start) * np.array([1e-9, 1 - 1e-9]))
+        # The steps at the ends of a stepwise plan's arc straddle its junctions.
+        inset = 1e-9 if self.certificate.passed else 0.2
+        ends = self.control(name)(arc.start + (end - arc.start) * np.array([inset, 1 - inset]))
+        # An interior-point optimizer stops a little short of a bound.
+        if arc.kind in ("min", "max"):
+            ends = [getattr(self.problem.model.controls[name], arc.kind)]
         return " to ".join(dict.fromkeys(show(level, 5) for level in ends))
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Find the locally best plans, roughly: from the best trial run, and aimed at each steady state."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +16,10 @@ _MOST_AIMS = 6
 # Each round's steps, as a multiple of the first's, and its limit on Ipopt's iterations.
 _ROUNDS = ((1, 80), (3, 200), (8, 200))
 _RESOLVED = 0.1
+# How far through a plan its waypoints lie.
+_WELL_IN = 0.6
+# Time enough for most stocks to get anywhere, in a task's units.
+_SOON = 5.0
 
 
 def scout(
@@ -83,6 +88,16 @@ def _attempts(
             seen.append(mesh if waypoint.passed_by(mesh.guess, 1e-3) else attempt(mesh.guess))
             yield seen[-1]
 
+    # Nothing on one side of a kink or a jump tells of what the other side has to offer.
+    for waypoint in islice(_across_borders(task, seen[0]), _MOST_AIMS):
+        # The far side pays most if it is reached early, which may not be possible.
+        for share in (min(_SOON / seen[0].breaks[-1], _WELL_IN / 2), _WELL_IN):
+            stay = waypoint._replace(share=share, until=1.0 if task.endless else 0.8)
+            if not (mesh := attempt(_gliding(guesses[0], stay), stay)).failure:
+                seen.append(attempt(mesh.guess))
+                yield seen[-1]
+                break
+
     # One steady state that the first plan heads for leaves no room for a second optimum.
     settled = len(steady) > 0 and not task.free_time and not seen[0].failure
     solved = [mesh for mesh in seen if not mesh.failure]
@@ -101,7 +116,25 @@ def _waypoint(task: Task, x: Array) -> Waypoint:
         gone, 0.2 * np.minimum(task.x0, 1) + 1e-6, np.where(stock, 1.5 * x, 2 * x - low)
     )
     high = np.where(gone | ~stock, high, np.where(task.x0 > high, high, np.inf))
-    return Waypoint(0.6, np.maximum(low, task.x_min), np.clip(high, task.x_min, task.x_max))
+    return Waypoint(_WELL_IN, np.maximum(low, task.x_min), np.clip(high, task.x_min, task.x_max))
+
+
+def _across_borders(task: Task, mesh: Mesh) -> Iterator[Waypoint]:
+    """Be just past each kink or jump in the states, seen from where the plan `mesh` goes."""
+    if mesh.failure or not task.hamiltonian.rough:
+        return
+    t = np.array([_WELL_IN * mesh.breaks[-1]])
+    (start,) = mesh.guess(t)[0]
+    for j in range(len(task.hamiltonian.borders(t, start, task.theta)[0])):
+        x = start
+        for _ in range(8):
+            gap, slope = (part[j] for part in task.hamiltonian.borders(t, x, task.theta))
+            x = x - gap * slope / (slope @ slope)
+        side = np.sign((x - start).round(6))
+        past = x + 0.03 * side * np.abs(x)
+        if side.any() and ((past >= task.x_min) & (past <= task.x_max)).all():
+            low, high = np.where(side > 0, past, task.x_min), np.where(side < 0, past, task.x_max)
+            yield Waypoint(_WELL_IN, low, high)
 
 
 def _gliding(guess: Guess, waypoint: Waypoint) -> Guess:

@@ -17,11 +17,14 @@ from ocp.control.targets import aims_at_golden_rule, steady_states, with_moving_
 from ocp.core.errors import InputError
 from ocp.core.flow import Flow
 from ocp.core.problem import Problem
+from ocp.core.rough import has_borders
+from ocp.core.system import System
 from ocp.steady.benchmarks import Benchmarks, golden_target
 from ocp.steady.benchmarks import benchmarks as find_benchmarks
 from ocp.steady.golden import GoldenRule
 
 NOISE_IGNORED = "The noise terms were ignored: this plan is deterministic."
+_BORDERS = "The formulas have a kink or a jump. A better plan beyond it cannot be ruled out."
 _INTERVALS = 20
 
 
@@ -72,6 +75,8 @@ def solve(
         marks, notes = _benchmarks(problem) if benchmarks else (None, [])
         steady = marks.golden_rule if marks else steady_states(problem)
         plan = _best_plan(problem, method, finish, steady)
+    if plan.status == "optimal" and has_borders(System.of(problem)):
+        notes.append(_BORDERS)
     if problem.model.noise:
         notes.append(NOISE_IGNORED)
     return replace(plan, problem=problem, benchmarks=marks, notes=(*plan.notes, *notes))

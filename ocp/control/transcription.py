@@ -247,8 +247,8 @@ class _Program:
             side.times[-1:] = steps[-1] if task.endless else max(end, _SHORTEST * task.latest)
         if waypoint := pins.waypoint:
             t = self._breaks(steps)
-            late = int(np.searchsorted(t, waypoint.share * t[-1]))
-            near = slice(max(late - 2, 0), late)
+            late, last = np.searchsorted(t, t[-1] * np.array([waypoint.share, waypoint.until]))
+            near = slice(max(late - 2, 0), max(late, last - 1))
             lower.x[near, -1], upper.x[near, -1] = waypoint.low, waypoint.high
         if pins.controls is not None:
             lower.u[:] = upper.u[:] = pins.controls

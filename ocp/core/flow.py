@@ -44,9 +44,11 @@ class Flow:
     def pace(self) -> float:
         """A typical rate of change, per unit time, around the starting state."""
         with np.errstate(all="ignore"):
-            f, f_x, _ = self(self.scale * np.array([[1.0], [0.5], [1.5]]))
+            f, f_x, f_u = self(self.scale * np.array([[1.0], [0.5], [1.5]]))
             rates = np.abs(np.r_[(f / self.scale).ravel(), np.einsum("pii->pi", f_x).ravel()])
-        rates = rates[np.isfinite(rates) & (rates > 0)]
+            # Where the harvest cancels the growth, what is left is rounding error.
+            noise = 1e-13 * np.nan_to_num(np.abs(f_u @ self.numbers.u) / self.scale, posinf=0).max()
+        rates = rates[np.isfinite(rates) & (rates > noise)]
         return float(rates.mean()) if len(rates) else 1.0
 
     def unfold(self, level: Array) -> tuple[Array, Array]:

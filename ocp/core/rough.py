@@ -35,6 +35,12 @@ def edges(system: System, formulas: Iterable[Expression], operations: Iterable[s
     return found
 
 
+def has_borders(system: System) -> bool:
+    """Whether the dynamics or the running term jump or bend as the states change."""
+    found = edges(system, system.equations, (*JUMPS, *KINKS))
+    return any(ca.depends_on(edge, system.x) for edge in found)
+
+
 def roots(system: System) -> list[ca.SX]:
     """The terms in the states that the dynamics raise to a power which need not be whole."""
     found = []

@@ -43,6 +43,9 @@ def per_head(flow: Flow, level: Array, present: Array, u: Array) -> tuple[Array,
     rate = f / size
     slope = f_x * stretch[:, None] / size[..., None] - eye * np.where(flow.signed, 0, rate)[:, None]
     slope = np.where(present[:, :, None] & present[:, None], slope, eye * ~present[:, None])
+    # On a continuum, rounding leaves rates and slopes that would lead Newton's method astray.
+    dead = np.maximum(np.abs(rate), np.abs(slope).max(axis=2)) < 1e-14 * flow.pace
+    rate, slope = np.where(dead, 0, rate), np.where(dead[..., None], 0, slope)
     return np.where(present, rate, level), slope, f_u / size[..., None] * present[..., None]
 
 
@@ -110,9 +113,8 @@ def _can_slide(flow: Flow, x: Array, present: Array) -> Array:
     level, u = flow.fold(x) * present, np.broadcast_to(flow.numbers.u, (len(x), flow.m))
     with np.errstate(all="ignore"):
         slope = np.nan_to_num(per_head(flow, level, present, u)[1], posinf=0, neginf=0)
-    _, sizes, directions = np.linalg.svd(
-        slope / (np.abs(slope).max(axis=2, keepdims=True) + 1e-300)
-    )
+    steepest = np.abs(slope).max(axis=2, keepdims=True) + 1e-300
+    _, sizes, directions = np.linalg.svd(slope / steepest)
     flat = np.flatnonzero(sizes[:, -1] < 1e-6)
     moved, rows = solve_on_faces(
         flow, (level + 0.05 * directions[:, -1])[flat], present[flat], u[flat]

@@ -13,6 +13,7 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import split
 from ocp.core.named import Named
 from ocp.core.problem import Problem
+from ocp.core.rough import has_borders
 from ocp.files.result import Result
 from ocp.simulation.breaches import breaches
 from ocp.steady.bionomic import bionomic
@@ -164,6 +165,8 @@ def benchmarks(problem: Problem) -> Benchmarks:
         if not (open_access := bionomic(flow, seeds)):
             notes.append("No bionomic equilibrium has every fleet fishing within its bounds.")
     golden = steady_optima(flow, seeds)
+    if problem.running and has_borders(system):
+        notes.append("The formulas have a kink or a jump. A golden rule on it would be missed.")
     return Benchmarks(problem, open_access, golden, Named(msy), msty, mey, tuple(notes))
 
 

@@ -95,7 +95,7 @@ class _Search:
         self.flow, self.seeds, self.weights, self.high = flow, seeds, weights, high
         self.values = np.nan_to_num(earnings(flow, *seeds) @ weights, nan=-1e300)
         # The median, since a seed near extinction may have costs without bound.
-        self.gross = np.median(turnover(flow, *seeds) @ weights)
+        self.gross = np.sort(turnover(flow, *seeds) @ weights)[len(seeds.x) // 2]
         self.stock = np.maximum(
             np.sort(np.abs(seeds.x), axis=0)[len(seeds.x) * 3 // 4], 1e-9 * flow.scale
         )

@@ -89,3 +89,22 @@ def test_an_objective_that_outgrows_its_discount_has_no_value():
     plan = ocp.solve(CLARK.replace(maximize="(p*exp(0.08*t)*q*x - c)*E", horizon=inf))
     assert (plan.status, plan.value) == ("failed", None)
     assert "no finite value" in plan.reason
+
+
+def test_a_plan_that_ignores_a_bonus_for_a_large_stock_is_not_called_optimal():
+    bonus = CLARK.replace(maximize="(p*q*x - c)*E + 0.2*p*r*K*(x > 0.8*K)", horizon=inf)
+    plain, plan = ocp.solve(CLARK.replace(horizon=inf)), ocp.solve(bonus)
+    assert plain.state("x")(1e3) < 0.8 * CLARK.settings["K"]
+    assert plan.status != "optimal"
+    assert plan.value is None or plan.value + plan.certificate.error_estimate > 1.1 * plain.value
+
+
+def test_an_endless_plan_that_opens_with_an_impulse_has_a_value():
+    glut = CLARK.replace({"E.max": inf, "x.initial": CLARK.settings["K"]}, horizon=inf)
+    plan, quick = ocp.solve(glut), ocp.solve(glut.replace({"E.max": 1000}))
+    assert (plan.status, plan.value) == ("approximate", approx(quick.value, rel=2e-3))
+
+
+def test_a_horizon_far_beyond_the_stocks_time_scale_is_refused():
+    with pytest.raises(ocp.InputError, match=r"objective\.horizon.*use inf"):
+        ocp.solve(CLARK.replace(horizon=1e12))

@@ -19,15 +19,30 @@ def find_thresholds(chain: Chain, u: Array) -> tuple[Array, list[str]]:
     """The thresholds of the rule `u` on the noise-free `chain`, and notes on the inexact ones."""
     problem, n = chain.flow.problem, chain.flow.n
     points, notes = _watersheds(chain, u) if n < 3 else np.empty((0, n)), []
-    for point in points if n == 1 and not problem.model.noise else ():
-        (line,) = chain.lines
-        exact = _sharpened(problem, point[0], np.diff(line)[line.searchsorted(point[0]) - 1])
-        if exact is None:
-            where = f"The threshold at {point[0]:.4g}"
+    if n > 1 or problem.model.noise:
+        return points, notes
+    (line,), kept = chain.lines, []
+    for (rough,) in points:
+        width = np.diff(line)[line.searchsorted(rough) - 1]
+        if (exact := _sharpened(problem, rough, width)) is not None:
+            kept.append(exact)
+        elif not _same_end(problem, rough * np.array([0.8, 1.25]) + 3 * width * np.array([-1, 1])):
+            kept.append(rough)
+            where = f"The threshold at {rough:.4g}"
             notes.append(f"{where} is the grid's: no two exact plans were found to tie there.")
-        else:
-            point[0] = exact
-    return points, notes
+    return np.reshape(kept, (-1, 1)), notes
+
+
+def _same_end(problem: Problem, starts: Array) -> bool:
+    """Whether the exact plans from both `starts` settle at one and the same stock."""
+    (state,) = problem.model.states
+    ends = []
+    for x in starts.clip(*problem.bounds[state]):
+        plan = solve(problem.replace({f"{state}.initial": float(x)}))
+        if plan.status != "optimal":
+            return False
+        ends.append(end_state(plan)[0])
+    return bool(np.ptp(ends) < 1e-3 * np.ptp(starts))
 
 
 def _watersheds(chain: Chain, u: Array) -> Array:
