@@ -14,7 +14,7 @@ import ocp
 
 
 def food_web(species):
-    """Producers that compete, and as many consumers, each eating three; one fleet takes them all."""
+    """Producers that compete, and as many consumers that each eat three. One fleet takes all."""
     draw, half = np.random.default_rng(0).uniform, species // 2
     names = [f"x{i}" for i in range(species)]
     links = {
@@ -51,19 +51,16 @@ def main():
         ],
         "food web, species": [(n, food_web(n)) for n in (2, 10, 20)],
     }
-    print(
-        "| Problem | Size | Status | Seconds | Against the smallest | Peak MB |\n|---|---|---|---|---|---|"
-    )
+    print("| Problem | Size | Status | Seconds | Against the smallest | Peak MB |")
+    print("|---" * 6 + "|")
     for name, problems in groups.items():
         first = None
         for size, problem in problems:
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
                 status, seconds, memory = fresh.submit(measure, problem).result()
             first = first or seconds
-            print(
-                f"| {name} | {size:g} | {status} | {seconds:.2f} | {seconds / first:.1f} | {memory:.0f} |",
-                flush=True,
-            )
+            cost = f"{seconds:.2f} | {seconds / first:.1f} | {memory:.0f}"
+            print(f"| {name} | {size:g} | {status} | {cost} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ _SHALLOW = 6
 def find_thresholds(chain: Chain, u: Array) -> tuple[Array, list[str]]:
     """The thresholds of the rule `u` on the noise-free `chain`, and notes on the inexact ones."""
     problem, n = chain.flow.problem, chain.flow.n
-    points, notes = _watersheds(chain, u) if n < 3 else np.empty((0, n)), []
+    points, notes = _watersheds(chain, u) if n < 3 else np.empty((0, n)), list[str]()
     if n > 1 or problem.model.noise:
         return points, notes
     (line,), kept = chain.lines, []
