@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -90,6 +91,9 @@ class Expression:
     def require(self, known: Collection[str], key: str, *, steady: bool = False) -> "Expression":
         """This expression, if it uses only `known` names."""
         for name in sorted(self.names.difference(known, CONSTANTS)):
+            # The nearest name to e is often the effort E, which would run and be wrong.
+            if name == "e" and re.search(r"\be\s*(\^|\*\*)", self.text):
+                raise InputError("unknown name 'e'; for the exponential, write exp(...)", key)
             raise InputError(unknown("name", name, known), key)
         if not steady and "steady" in self.text and any(s.op == "steady" for s in self.steps):
             raise InputError("steady(...) belongs in noise terms only", key)

@@ -53,6 +53,7 @@ class _Token(NamedTuple):
 def plain(text: str) -> str:
     """Spell pasted mathematics (−, ×, x², ≤) the way a keyboard does."""
     text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda m: "^" + m[0].translate(_PLAIN_DIGITS), text)
+    text = re.sub(r"√\s*([\w.]+)(?![\w.(])", r"√(\1)", text)
     return unicodedata.normalize("NFC", text.translate(_PASTED)).strip()
 
 

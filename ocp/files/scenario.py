@@ -30,6 +30,7 @@ _SYNTAX_HINTS = {
     r"[“”„‘’]": 'use straight quotes, as in "x*y"',
     r"=\s*[-+]?\d+,\d": "write decimals with a point, as in 0.5, and no thousands separator",
     r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "a number needs a digit on each side of its point, as in 0.5",
+    r"\d\s*[×x·*]\s*10[\^⁰¹²³⁴⁵⁶⁷⁸⁹⁻]": "write a power of ten with e, as in 80.5e6",
     r"=\s*[^\s\"'{]*[A-Za-df-z(*/^%]": 'write a plain number, or put a formula in quotes: "r*x"',
 }
 

@@ -30,7 +30,7 @@ def plot_plan(plan: Plan) -> style.Figure:
         raise InputError(f"there is no plan to draw ({plan.status}): {plan.reason}")
     model, t = plan.problem.model, _times(plan)
     stocks = series.by_scale({x: plan.state(x)(t) for x in model.states})
-    switching = series.by_scale({u: plan.switching(u)(t) for u in model.controls})
+    switching = series.by_scale({u: _switching_values(plan, u, t) for u in model.controls})
     figure, axes = style.new_figure(
         len(stocks) + len(model.controls) + len(switching),
         style.heading(plan.problem.title, f"{plan.status} plan, value {show(plan.value)}"),
@@ -45,6 +45,14 @@ def plot_plan(plan: Plan) -> style.Figure:
         _switching(next(panels), t, group)
     axes[0].set_xlim(0, t[-1])
     return figure
+
+
+def _switching_values(plan: Plan, control: str, t: Array) -> Array:
+    """Where every arc is interior, the axis would otherwise magnify the rounding error."""
+    values = plan.switching(control)(t)
+    earned = np.abs(values * plan.control(control)(t)).max() * t[-1]
+    interior = all(arc.kind == "interior" for arc in plan.arcs[control])
+    return values * (not interior or earned > 1e-6 * abs(plan.value or 0))
 
 
 def _times(plan: Plan) -> Array:

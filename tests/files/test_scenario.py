@@ -140,3 +140,13 @@ def test_writing_keeps_everything():
         plans={"half speed": {"E": "x/2", "review": 1}},
     )
     assert from_text(to_text(problem)) == problem
+
+
+def test_a_pasted_root_sign_takes_the_name_after_it():
+    rooted = ocp.Model({"x": "√x - x*√(2)"}).dynamics
+    assert rooted == ocp.Model({"x": "sqrt(x) - x*sqrt(2)"}).dynamics
+
+
+def test_e_to_a_power_is_not_taken_for_the_effort():
+    with pytest.raises(ocp.InputError, match=r"write exp\("):
+        ocp.Model({"x": "e^(-t) - E*x"}, {"E": (0, 1)})

@@ -94,3 +94,7 @@ def test_a_name_is_typeset_and_never_taken_for_a_costate():
         r"\frac{d \psi_{x}}{dt} =",
         r"\rho \psi_{x}",
     ]
+
+
+def test_greek_letters_become_latex_commands():
+    assert [typeset(name) for name in ("β1", "λ", "Ω")] == [r"\beta_{1}", r"\lambda", r"\Omega"]

@@ -71,3 +71,10 @@ def test_interior_keeps_the_equilibria_with_every_species():
     points = ocp.equilibria(ocp.Problem(model, {"x": 1, "y": 1}))
     (inside,) = points.interior
     assert len(points) == 3 and inside.x == pytest.approx([0.5, 0.5])
+
+
+def test_a_harvest_that_cancels_growth_to_rounding_gives_a_continuum():
+    model = ocp.Model({"x": "0.8*min(x, 3e4) - 0.2*x - 1e-3*E*x"}, {"E": (0, 1000)})
+    found = ocp.equilibria(ocp.Problem(model, {"x": 1e4}).replace({"E": 600}))
+    assert len(found) <= 2
+    assert "continuum" in str(found)

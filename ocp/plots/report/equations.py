@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,6 +16,11 @@ _GREEK = {
     *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
     *("lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "phi", "chi", "psi", "omega"),
     *("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"),
+}
+_LETTERS = {
+    unicodedata.lookup(f"greek {'capital' if name.istitle() else 'small'} letter {spelt}"): name
+    for name in _GREEK
+    for spelt in [name.replace("mbda", "mda")]
 }
 # Larger terms are left as they come: factoring them can take minutes.
 _FACTOR_UP_TO = 40
@@ -67,8 +73,8 @@ def typeset(name: str) -> str:
     index = name[len(stem) :].removeprefix("_")
 
     def word(text: str) -> str:
-        if text in _GREEK:
-            return "\\" + text
+        if (spelt := _LETTERS.get(text, text)) in _GREEK:
+            return "\\" + spelt
         escaped = text.replace("_", r"\_")
         return text if len(escaped) == 1 or text.isdigit() else rf"\mathit{{{escaped}}}"
 
@@ -109,12 +115,7 @@ class Derivation:
 
     def _unused(self, *letters: str) -> str:
         taken = " ".join(self.latex.values())
-        greek = {"delta": "δ", "rho": "ρ", "lambda": "λ", "psi": "ψ", "mu": "μ", "nu": "ν"}
-        free = (
-            name
-            for name in letters
-            if "\\" + name not in taken and greek.get(name, "?") not in taken
-        )
+        free = (name for name in letters if "\\" + name not in taken)
         return "\\" + next(free, f"hat{{\\{letters[0]}}}")
 
     def _new(self, latex: str) -> sp.Symbol:
@@ -217,9 +218,8 @@ def _slope(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     slopes = []
     for term in _spread(expression, symbol):
         slope = term.diff(symbol).replace(sp.DiracDelta, lambda *_: 0)
-        simple = sp.count_ops(slope) <= _FACTOR_UP_TO and not slope.has(
-            sp.Piecewise, sp.Float, sp.Heaviside
-        )
+        slope = slope.replace(sp.Heaviside, lambda gap, *_: _switch(gap > 0))
+        simple = sp.count_ops(slope) <= _FACTOR_UP_TO and not slope.has(sp.Piecewise, sp.Float)
         slopes.append(min(slope, sp.factor(slope), key=sp.count_ops) if simple else slope)
     return reduce(sp.Add, slopes)
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib import resources
@@ -97,7 +98,7 @@ def _mathml(latex: str) -> Markup:
 
 def _latex(formulas: Formulas) -> str:
     lines = [
-        f"{left} {' '.join(terms)}".replace(" = ", " &= ", 1) if terms else f"& {left}"
+        " ".join([re.sub(r"(=|\\le)$", r"&\1", left), *terms]) if terms else f"& {left}"
         for left, *terms in formulas.equations
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
