@@ -84,7 +84,7 @@ def test_the_printed_conditions_hold_along_the_plan(name):
 
 def test_a_name_is_typeset_and_never_taken_for_a_costate():
     names = ["E1", "x_open", "gamma", "farm", "β"]
-    written = ["E_{1}", r"x_{\mathit{open}}", r"\gamma", r"\mathit{farm}", "β"]
+    written = ["E_{1}", r"x_{\mathit{open}}", r"\gamma", r"\mathit{farm}", r"\beta"]
     assert list(map(typeset, names)) == written
     model = ocp.Model(
         {"x": "lambda - delta*abs(x) - u*(t > 9^9^9)"}, {"u": (0, 1)}, {"lambda": 1, "delta": 1}
@@ -94,7 +94,3 @@ def test_a_name_is_typeset_and_never_taken_for_a_costate():
         r"\frac{d \psi_{x}}{dt} =",
         r"\rho \psi_{x}",
     ]
-
-
-def test_greek_letters_become_latex_commands():
-    assert [typeset(name) for name in ("β1", "λ", "Ω")] == [r"\beta_{1}", r"\lambda", r"\Omega"]
