@@ -29,19 +29,31 @@ def variation(seed):
     return name, problem.replace(changes)
 
 
+def beaten(plan, plain):
+    """Whether `plain` earns more than `plan`, beyond its own error and by at least 1e-7."""
+    problem, size = plan.problem, abs(plain.value)
+    allowance = max(1e-7 * size, min(plain.certificate.error_estimate, 1e-5 * size))
+    lead = problem.sense * (plain.value - plan.value)
+    if lead > allowance and plain.certificate.tail_bound > lead:
+        lead = problem.sense * (with_true_tail(plain) - plan.value)
+    return lead > allowance
+
+
+def with_true_tail(plain):
+    """Collocation only estimates an endless tail. Simulate most of the plan, and solve the rest."""
+    problem, end = plain.problem, float(0.7 * plain.breaks[-1])
+    run = ocp.simulate(problem.replace(horizon=end), plain)
+    rest = problem.replace({f"{x}.initial": plain.state(x)(end) for x in problem.model.states})
+    return run.value + math.exp(-problem.discount * end) * ocp.solve(rest).value
+
+
 def trial(seed):
     name, problem = variation(seed)
     start = time.perf_counter()
     plan = ocp.solve(problem)
     seconds = time.perf_counter() - start
     plain = ocp.solve(problem, "collocation", intervals=400)
-    worse = plain.value is not None and (
-        plan.value is None
-        or problem.sense * (plain.value - plan.value)
-        > max(
-            1e-7 * abs(plain.value), min(plain.certificate.error_estimate, 1e-5 * abs(plain.value))
-        )
-    )
+    worse = plain.value is not None and (plan.value is None or beaten(plan, plain))
     label = f"{seed:>4} {name:<20} {'endless' if problem.horizon == math.inf else 'finite':<8}"
     if worse or plan.status not in ("optimal", "infeasible"):
         print(
@@ -53,19 +65,22 @@ def trial(seed):
             plan.reason[:90],
             flush=True,
         )
-    return plan.status, worse, seconds
+    return plan.status, worse, seconds, problem.horizon == math.inf
 
 
 def main(count):
     with ProcessPoolExecutor() as pool:
-        statuses, worse, seconds = zip(*pool.map(trial, range(count)), strict=True)
-    tally = Counter(statuses)
-    share = tally["optimal"] / (count - tally["infeasible"])
-    print(
-        dict(tally), f"{share:.1%} of the feasible are optimal; {sum(worse)} worse than collocation"
-    )
-    print(f"seconds: median {np.median(seconds):.2f}, longest {max(seconds):.1f}")
-    return share < 0.95 or any(worse) or tally["failed"]
+        trials = list(pool.map(trial, range(count)))
+    missed = False
+    for endless in (False, True):
+        statuses, worse, seconds, _ = zip(*(t for t in trials if t[-1] == endless), strict=True)
+        tally = Counter(statuses)
+        share = tally["optimal"] / (len(statuses) - tally["infeasible"])
+        print("endless" if endless else "finite", dict(tally))
+        print(f"  {share:.1%} of the feasible are optimal; {sum(worse)} worse than collocation")
+        print(f"  seconds: median {np.median(seconds):.2f}, longest {max(seconds):.1f}")
+        missed |= share < 0.95 or any(worse) or bool(tally["failed"])
+    return missed
 
 
 if __name__ == "__main__":
