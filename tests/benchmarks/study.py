@@ -43,7 +43,9 @@ def apart(size, workers=1, checks=0):
 def main(size):
     gekko = float(np.median(solve_apart("gekko", "q1", repeats=3)["seconds"]))
     checks = max(1, size // 20)
-    one, two, large = runs = apart(size, checks=checks), apart(size, workers=2), apart(10 * size)
+    one, two = apart(size, checks=checks), apart(size, workers=2)
+    large, large_two = apart(10 * size), apart(10 * size, workers=2)
+    runs = one, two, large, large_two
     header = "Cases", "Optimal", "Workers", "Seconds", "ms a case", "Main process's peak (MB)"
     formats = (
         "{cases:,}",
@@ -61,6 +63,7 @@ def main(size):
             ("Cases without a certificate", sum(r["cases"] - r["optimal"] for r in runs), 0),
             (f"Worst relative gap in value to {checks} cold solves", max(one["gaps"]), 1e-7),
             ("Time with two workers / with one", two["seconds"] / one["seconds"], 1 / 1.6),
+            ("The same, with ten times the cases", large_two["each"] / large["each"], 1 / 1.6),
             ("Time a case, with ten times the cases / before", large["each"] / one["each"], 1),
             (
                 "Memory, with ten times the cases / before",
