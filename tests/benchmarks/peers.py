@@ -97,7 +97,7 @@ def main(repeats):
     print("The value error is relative, and positive where the solver claims to beat the optimum.")
     print("Chatter is the controls' travel along singular arcs, in multiples of their range;")
     print("a singular control that varies has some travel of its own, as ocp's rows show.")
-    print("The reference switching times have 9 decimals for Clark, 6 for Q1 and 4 for the last.\n")
+    print("The reference switching times have 9 decimals for Clark, and 6 for the others.\n")
 
     pairs = [(solve_apart("ocp", "q1"), solve_apart("gekko", "q1")) for _ in range(repeats)]
     ours, theirs = np.median([[found["seconds"][0] for found in pair] for pair in pairs], axis=0)
