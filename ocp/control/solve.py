@@ -75,7 +75,7 @@ def solve(
         marks, notes = _benchmarks(problem) if benchmarks else (None, [])
         steady = marks.golden_rule if marks else steady_states(problem)
         plan = _best_plan(problem, method, finish, steady)
-    if plan.status == "optimal" and has_borders(System.of(problem)):
+    if plan.value is not None and has_borders(System.of(problem)):
         notes.append(_BORDERS)
     if problem.model.noise:
         notes.append(NOISE_IGNORED)
