@@ -17,7 +17,7 @@ from ocp.core.display import Alert, Block, Table, show
 from ocp.core.kernel import Array
 from ocp.core.named import Named, count
 from ocp.core.problem import Problem
-from ocp.files.result import Result, rows_of
+from ocp.files.result import Result, fields_of, rows_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,8 +79,7 @@ class Diagram(Result):
             yield Table("Regions", ("attractors", "share"), rows)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "problem"}
-        return {"kind": "diagram", "title": self.problem.title, **own}
+        return fields_of(self, "diagram")
 
     def records(self) -> Iterable[dict[str, Any]]:
         for number, branch in enumerate(self.branches, start=1):

@@ -14,7 +14,7 @@ from ocp.core.kernel import Array
 from ocp.core.model import Bounds, entries_for
 from ocp.core.named import Named, count
 from ocp.core.problem import Problem
-from ocp.files.result import Result, rows_of
+from ocp.files.result import Result, fields_of, rows_of
 from ocp.simulation.attractor import Attractor
 from ocp.simulation.controllers import controller_for
 from ocp.simulation.trajectory import follow
@@ -65,13 +65,7 @@ class Portrait(Result):
         yield Table(f"Basins for {where}", ("attractor", "share"), rows)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "problem"}
-        return {
-            "kind": "portrait",
-            "title": self.problem.title,
-            **own,
-            "equilibria": self.equilibria.points,
-        }
+        return fields_of(self, "portrait") | {"equilibria": self.equilibria.points}
 
     def records(self) -> Iterable[dict[str, Any]]:
         mesh = np.meshgrid(*self.grid.values(), indexing="ij")

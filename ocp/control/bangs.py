@@ -7,6 +7,7 @@ import numpy as np
 
 from ocp.control.direct import first_steps
 from ocp.control.mesh import Mesh, Scheme
+from ocp.control.optima import states_at
 from ocp.control.plan import Plan
 from ocp.control.starts import Guess
 from ocp.control.task import Task
@@ -42,7 +43,7 @@ def bang_bangs(task: Task, plan: Plan) -> Iterator[Controller]:
         end = plan.breaks[-1] / units.time
     t = np.linspace(0, end, 400) if not task.endless else first_steps(task, 400)
     times = np.minimum(t * units.time, plan.breaks[-1])
-    x = np.stack([plan.state(name)(times) for name in plan.problem.model.states], axis=-1)
+    x = states_at(plan, times).T
     tried, found, bound = [], 0, bool(task.k or task.targeted)
     # Later pulses count for less, so an endless arc has them early: within a few of the stock's
     # own time units, or within the time over which money keeps its worth.

@@ -21,7 +21,7 @@ from ocp.core.named import Named, count
 from ocp.core.problem import Problem
 from ocp.files.result import Result
 from ocp.simulation.controllers import Controller, controller_for
-from ocp.simulation.risk import Estimate, Risk, Sampling, assess, end_for, steps_for
+from ocp.simulation.risk import Estimate, Risk, Sampling, assess, end_for, require_paths, steps_for
 from ocp.simulation.trajectory import Trajectory, follow
 from ocp.steady.benchmarks import Benchmarks, golden_target
 
@@ -173,10 +173,8 @@ def _sampling(
 ) -> Sampling | None:
     """The options for noise, checked before any time is spent on the plans."""
     check_solvable(problem)
+    require_paths(paths, below=below, steps=steps is not None)
     if paths is None:
-        if steps is not None or below:
-            cause = "it applies to noisy paths; also give their number"
-            raise InputError(cause, "below" if below else "steps")
         return None
     count(paths, "paths", limits.PATHS, least=2)
     count(1 if steps is None else steps, "steps", limits.STEPS)

@@ -68,18 +68,19 @@ def _same(one: Plan, other: Plan) -> bool:
     """Equal values alone mean a tie; the plans must also pass through the same states."""
     error = one.certificate.error_estimate + other.certificate.error_estimate
     t = min(one.breaks[-1], other.breaks[-1]) * np.linspace(0, 0.6, 13)
-    x, y = _states_at(one, t), _states_at(other, t)
+    x, y = states_at(one, t), states_at(other, t)
     near = np.all(np.abs(x - y) <= 0.05 * np.abs(x).max(axis=1, keepdims=True))
     gap = abs((one.value or 0) - (other.value or 0))
     return bool(near) and gap <= 1e-7 * abs(one.value or 0) + error
 
 
-def _states_at(plan: Plan, t: Array) -> Array:
+def states_at(plan: Plan, t: Array) -> Array:
+    """(state, time...)."""
     return np.array([plan.state(x)(t) for x in plan.problem.model.states])
 
 
 def end_state(plan: Plan) -> Array:
-    return _states_at(plan, plan.breaks[-1])
+    return states_at(plan, plan.breaks[-1])
 
 
 def lost_species(plan: Plan) -> tuple[str, ...]:

@@ -51,6 +51,9 @@ class Flow:
         rates = rates[np.isfinite(rates) & (rates > noise)]
         return float(rates.mean()) if len(rates) else 1.0
 
+    def holds_every_species(self, x: Array) -> bool:
+        return bool((self.signed | (x > 0)).all())
+
     def unfold(self, level: Array) -> tuple[Array, Array]:
         """States, and their derivatives, from coordinates in which every scale is near."""
         x = self.scale * np.where(self.signed, np.sinh(level), np.exp(level))

@@ -18,7 +18,7 @@ def coexistence(flow: Flow) -> Array:
     if not uses_steady(flow):
         return flow.scale
     inside = [
-        x for x, _ in find_equilibria(flow.require_autonomous()) if (flow.signed | (x > 0)).all()
+        x for x, _ in find_equilibria(flow.require_autonomous()) if flow.holds_every_species(x)
     ]
     if not inside:
         raise InputError("steady(...) needs an equilibrium that holds every species", "noise")
@@ -49,7 +49,7 @@ def mean_square_rate(flow: Flow, x: Array, f_x: Array) -> float | None:
 
     They obey dP/dt = A P + P Aᵀ + Σ Gᵢ P Gᵢᵀ. None where the noise does not vanish at `x`.
     """
-    inside = (flow.signed | (x > 0)).all()
+    inside = flow.holds_every_species(x)
     try:
         steady = x if inside else coexistence(flow)
     except InputError:

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.core.expression import ALGEBRA, Expression
 from ocp.core.kernel import column
 from ocp.core.parser import COMPARISONS
-from ocp.core.system import System
+from ocp.core.system import System, built_once
 
 JUMPS = (*COMPARISONS, "sign", "floor")
 KINKS = ("min", "max", "abs")
@@ -35,6 +35,7 @@ def edges(system: System, formulas: Iterable[Expression], operations: Iterable[s
     return found
 
 
+@built_once
 def has_borders(system: System) -> bool:
     """Whether the dynamics or the running term jump or bend as the states change."""
     found = edges(system, system.equations, (*JUMPS, *KINKS))

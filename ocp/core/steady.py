@@ -63,10 +63,10 @@ def solve_on_faces(flow: Flow, levels: Array, present: Array, u: Array) -> tuple
     return x[real], rows[real]
 
 
-def find_equilibria(flow: Flow, effort: int = 1) -> list[tuple[Array, bool]]:
+def find_equilibria(flow: Flow) -> list[tuple[Array, bool]]:
     """Each equilibrium under the constant controls, and whether it stands for a continuum."""
     each, u = faces(flow), flow.numbers.u
-    count = effort * int(np.clip(9000 // len(each), 18, 120 * flow.n))
+    count = int(np.clip(9000 // len(each), 18, 120 * flow.n))
     levels = np.tile(scattered(count, flow.n), (len(each), 1))
     x, _ = solve_on_faces(flow, levels, np.repeat(each, count, axis=0), u)
     # Of a continuum, the point nearest the start is kept.

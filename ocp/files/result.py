@@ -27,6 +27,12 @@ class Result(Described):
         return write_csv(path, header, ([row.get(name) for name in header] for row in rows))
 
 
+def fields_of(result: Any, kind: str, **leading: Any) -> dict[str, Any]:
+    """The document of a result that is saved field by field, with its problem's title."""
+    own = {name: value for name, value in vars(result).items() if name != "problem"}
+    return {"kind": kind, "title": result.problem.title, **leading, **own}
+
+
 def flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """`record` with one plain value under each name."""
     found: dict[str, Any] = {}

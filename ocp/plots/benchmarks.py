@@ -27,7 +27,7 @@ Marked = list[tuple[Point, dict[str, Any]]]
 def plot_benchmarks(marks: Benchmarks) -> style.Figure:
     """A column for each control. With several, each point has its own curves through it."""
     flow, model = Flow(marks.problem), marks.problem.model
-    alive = [(name, p) for name, p in marks.labelled() if (flow.signed | (p.x > 0)).all()]
+    alive = [(name, p) for name, p in marks.labelled() if flow.holds_every_species(p.x)]
     looks = {name: _look(i) for i, name in enumerate(dict.fromkeys(name for name, _ in alive))}
     marked = [(point, looks[name]) for name, point in alive]
     # Each row's label, and its place in what `_quantities` returns.

@@ -99,6 +99,13 @@ class Risk:
             yield f"Chance that {x} falls below {show(fall.level, 4)}: {Estimate(*fall[1:])}"
 
 
+def require_paths(paths: int | None, **given: object) -> None:
+    """Refuse an option for noisy paths that is `given` without their number."""
+    for name, is_given in given.items():
+        if is_given and paths is None:
+            raise InputError("it applies to noisy paths; also give their number", name)
+
+
 def end_for(problem: Problem, controller: Controller) -> float:
     """How long noisy paths run: to the horizon, or until the discount factor is exp(-12).
 

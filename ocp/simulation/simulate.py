@@ -8,7 +8,7 @@ from ocp.core.display import show
 from ocp.core.errors import InputError
 from ocp.core.problem import Problem
 from ocp.simulation.controllers import controller_for, end_of
-from ocp.simulation.risk import Sampling, assess, end_for, end_notes
+from ocp.simulation.risk import Sampling, assess, end_for, end_notes, require_paths
 from ocp.simulation.trajectory import Trajectory, follow
 
 
@@ -38,9 +38,7 @@ def simulate(
     keep
         How many of the paths to return.
     """
-    for name, given in {"steps": steps is not None, "below": below, "keep": keep}.items():
-        if given and paths is None:
-            raise InputError("it applies to noisy paths; also give their number", name)
+    require_paths(paths, steps=steps is not None, below=below, keep=keep)
     controller = controller_for(problem, plan)
     if problem.horizon is None and controller.until < float("inf"):
         problem = problem.replace(horizon=controller.until)

@@ -13,7 +13,7 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.named import Named, by_name
 from ocp.core.problem import Problem
-from ocp.files.result import Result, rows_of
+from ocp.files.result import Result, fields_of, rows_of
 from ocp.simulation.attractor import Attractor, settle
 from ocp.simulation.breaches import breaches
 from ocp.simulation.controllers import Controller, end_of
@@ -93,8 +93,7 @@ class Trajectory(Result):
             yield from self.risk.outline()
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "problem"}
-        return {"kind": "trajectory", "title": self.problem.title, **own}
+        return fields_of(self, "trajectory")
 
     def records(self) -> Iterable[dict[str, Any]]:
         return rows_of({"t": self.t, **self.states, **self.controls})

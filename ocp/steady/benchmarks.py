@@ -14,7 +14,7 @@ from ocp.core.kernel import split
 from ocp.core.named import Named
 from ocp.core.problem import Problem
 from ocp.core.rough import has_borders
-from ocp.files.result import Result
+from ocp.files.result import Result, fields_of
 from ocp.simulation.breaches import breaches
 from ocp.steady.bionomic import bionomic
 from ocp.steady.golden import GoldenRule, golden_rule
@@ -101,8 +101,7 @@ class Benchmarks(Result):
         yield from self.notes
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "problem"}
-        return {"kind": "benchmarks", "title": self.problem.title, **own}
+        return fields_of(self, "benchmarks")
 
     def records(self) -> Iterable[dict[str, Any]]:
         return ({"benchmark": label, **vars(point)} for label, point in self.labelled())
@@ -180,4 +179,4 @@ def steady_optima(flow: Flow, seeds: Sample | None = None) -> tuple[GoldenRule, 
 
 def golden_target(points: Iterable[GoldenRule], flow: Flow) -> GoldenRule | None:
     """What `final = "optimal"` means: the best point that keeps every species."""
-    return next((p for p in points if (flow.signed | (p.x > 0)).all()), None)
+    return next((p for p in points if flow.holds_every_species(p.x)), None)

@@ -20,7 +20,7 @@ def bionomic(flow: Flow, seeds: Sample) -> tuple[Point, ...]:
     n, numbers, effort = flow.n, flow.numbers, effort_scale(flow)
     if always_zero(flow, seeds, np.eye(n + 1)[-1]):
         # Effort is a state that follows the rent, so every interior equilibrium breaks even.
-        inside = [x for x, _ in find_equilibria(flow) if (flow.signed | (x > 0)).all()]
+        inside = [x for x, _ in find_equilibria(flow) if flow.holds_every_species(x)]
         return tuple(point_at(flow, x, numbers.u) for x in inside)
 
     def equations(points: Array, _: Array) -> tuple[Array, Array]:

@@ -45,8 +45,8 @@ class Equilibria(Result, Sequence[Equilibrium]):
     @property
     def interior(self) -> tuple[Equilibrium, ...]:
         """Those that hold every species."""
-        signed = Flow(self.problem).signed
-        return tuple(point for point in self.points if (signed | (point.x > 0)).all())
+        flow = Flow(self.problem)
+        return tuple(point for point in self.points if flow.holds_every_species(point.x))
 
     def plot(self) -> "Figure":
         """Where the equilibria lie, and their eigenvalues."""

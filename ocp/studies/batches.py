@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.control.bvp import Seed
 from ocp.control.checks import check_solvable
-from ocp.control.optima import lost_species
+from ocp.control.optima import lost_species, states_at
 from ocp.control.plan import Plan
 from ocp.control.solve import solve_near
 from ocp.control.targets import aims_at_golden_rule, steady_states, with_targets
@@ -97,7 +97,7 @@ def _fate(plan: Plan, resting: list[Array]) -> tuple[bool, ...]:
     """Judged at half time, since a finite plan leaves its steady state before the end."""
     if plan.value is None or not resting:
         return ()
-    middle = np.array([plan.state(x)(plan.breaks[-1] / 2) for x in plan.problem.model.states])
+    middle = states_at(plan, plan.breaks[-1] / 2)
     sizes = np.abs([middle, *resting]).max(axis=0) + 1e-300
     nearest = min(resting, key=lambda x: np.abs((x - middle) / sizes).sum())
     return tuple((nearest == 0).tolist())

@@ -9,7 +9,6 @@ from ocp.control.compare import compare
 from ocp.control.optima import end_state
 from ocp.control.plan import Plan
 from ocp.core.errors import InputError
-from ocp.core.flow import Flow
 from ocp.core.problem import Problem
 from ocp.files.result import flat
 from ocp.steady.benchmarks import Benchmarks, benchmarks
@@ -57,14 +56,15 @@ def benchmarks_row(problem: Problem) -> Row:
 
 def equilibria_row(problem: Problem) -> Row:
     """How many equilibria there are, and the stablest of those that hold every species."""
-    points, signed = equilibria(problem), Flow(problem).signed
-    inside = [point for point in points if np.all(signed | (point.x > 0))]
+    points = equilibria(problem)
 
     def growth(point: Point) -> float | None:
         return max((value.real for value in point.eigenvalues), default=None)
 
     best = min(
-        inside, key=lambda point: (point.stability != "stable", growth(point) or 0), default=None
+        points.interior,
+        key=lambda point: (point.stability != "stable", growth(point) or 0),
+        default=None,
     )
     counts = {"equilibria": len(points), "stable": sum(p.stability == "stable" for p in points)}
     if best is None:

@@ -10,7 +10,7 @@ from ocp.core.display import Alert, Block, Table
 from ocp.core.kernel import Array
 from ocp.core.named import Named
 from ocp.core.problem import Problem
-from ocp.files.result import Result
+from ocp.files.result import Result, fields_of
 from ocp.studies.cases import Cases
 from ocp.studies.measures import Row
 
@@ -84,12 +84,7 @@ class Study(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "kind": "study",
-            "title": self.problem.title,
-            "varied": self.varied,
-            "cases": self.cases,
-        }
+        return fields_of(self, "study")
 
     def records(self) -> Iterable[Named[Any]]:
         return self.cases

@@ -13,7 +13,7 @@ from ocp.core.flow import Flow
 from ocp.core.kernel import Array
 from ocp.core.named import Named, count, number
 from ocp.core.problem import Problem
-from ocp.files.result import Result
+from ocp.files.result import Result, fields_of
 from ocp.files.text import StrPath
 from ocp.studies.cases import (
     Cases,
@@ -59,8 +59,7 @@ class Sensitivity(Result):
         yield Table(title, columns, [[case.get(name) for name in columns] for case in self.cases])
 
     def to_dict(self) -> dict[str, Any]:
-        about = {"kind": "sensitivity", "title": self.problem.title}
-        return {**about, "percent": self.percent, "cases": self.cases}
+        return fields_of(self, "sensitivity")
 
     def records(self) -> Iterable[Named[Any]]:
         return self.cases
@@ -151,8 +150,7 @@ class Indices(Result):
         yield Table(title, ("name", "alone", "with interactions"), rows)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "problem"}
-        return {"kind": "sobol", "title": self.problem.title, **own}
+        return fields_of(self, "sobol")
 
     def records(self) -> Iterable[dict[str, Any]]:
         return ({"name": name, **index} for name, index in self.indices.items())

@@ -48,7 +48,7 @@ def domain_for(flow: Flow, given: Mapping[str, tuple[float, float]] | None, node
     numbers, states = flow.numbers, flow.system.states
     optima = steady_optima(flow)
     landmarks = np.array([numbers.x0, *(point.x for point in optima)])
-    inside = [point for point in optima if np.all(flow.signed | (point.x > 0))]
+    inside = [point for point in optima if flow.holds_every_species(point.x)]
     kept = [point.x for point in inside if point.can_settle] or [point.x for point in inside]
     task, runs = _tame_runs(flow, np.maximum(np.abs(landmarks).max(axis=0), flow.scale))
     axes = _axes(task, np.vstack([landmarks, *runs]), landmarks, np.array([numbers.x0, *kept]))

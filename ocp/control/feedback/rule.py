@@ -15,7 +15,7 @@ from ocp.core.model import entries_for
 from ocp.core.named import Named
 from ocp.core.problem import Problem
 from ocp.files.documents import reading
-from ocp.files.result import Result, rows_of
+from ocp.files.result import Result, fields_of, rows_of
 from ocp.files.scenario import from_text
 from ocp.files.text import StrPath
 from ocp.files.writer import to_text
@@ -118,9 +118,7 @@ class Policy(Result):
 
     def to_dict(self) -> dict[str, Any]:
         start = {name: getattr(self, name) for name in ("value", "controls", "error_estimate")}
-        own = {name: value for name, value in vars(self).items() if name != "problem"}
-        about = {"kind": "policy", "title": self.problem.title}
-        return {**about, **start, **own, "scenario": to_text(self.problem)}
+        return fields_of(self, "policy", **start) | {"scenario": to_text(self.problem)}
 
     def records(self) -> Iterable[dict[str, Any]]:
         states = dict(
