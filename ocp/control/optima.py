@@ -61,7 +61,8 @@ def _doubted(plan: Plan, coarse: Stepped) -> Plan:
     )
     error = max(plan.certificate.error_estimate, 2 * lead)
     certificate = replace(plan.certificate, error_estimate=error)
-    return replace(plan, status="approximate", reason=reason, certificate=certificate)
+    # Without a seed, a study cannot continue from it and certify its neighbours undoubted.
+    return replace(plan, status="approximate", reason=reason, certificate=certificate, _seed=None)
 
 
 def _same(one: Plan, other: Plan) -> bool:

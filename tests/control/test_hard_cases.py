@@ -108,3 +108,13 @@ def test_an_endless_plan_that_opens_with_an_impulse_has_a_value():
 def test_a_horizon_far_beyond_the_stocks_time_scale_is_refused():
     with pytest.raises(ocp.InputError, match=r"objective\.horizon.*use inf"):
         ocp.solve(CLARK.replace(horizon=1e12))
+
+
+def test_a_study_does_not_certify_the_neighbours_of_a_doubted_plan():
+    fishery = CLARK.replace(
+        {"r": 0.71, "K": 80.5e6, "q": 3.8e-5, "p": 0.5, "E.max": 30000, "x.initial": 2e7},
+        maximize="(p*q*x - c)*E + 2e6*(x > 6e7)",
+        horizon=inf,
+    )
+    study = ocp.study(fishery, {"c": np.linspace(399, 401, 7)})
+    assert "optimal" not in [case["status"] for case in study.cases]
