@@ -52,7 +52,7 @@ class ScaledProblem:
         self.shrinking = [(i - 2 * self.n, j) for i, j in units.relative if i >= 2 * self.n]
         # The state and the constraint of each surface.
         self.sides = [(self.n - s, self.k - s) for s in range(units.sides, 0, -1)]
-        chosen = np.isin(np.arange(self.n), [*self.free, *dict(self.sides)])
+        chosen = [i in self.free or i in dict(self.sides) for i in range(self.n)]
         self.start_range = np.where(chosen, [self.x_min, self.x_max], self.x0)
         # A control that appears in no formula stays at its constant level.
         bounds = np.where(h.idle, numbers.u, [numbers.u_min, numbers.u_max])

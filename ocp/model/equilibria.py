@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from ocp.model.flow import Flow
-from ocp.numerics.kernel import TINY, Array, finite_or_zero
+from ocp.numerics.kernel import TINY, Array, finite_or_zero, largest
 from ocp.numerics.newton import find_roots
 from ocp.numerics.sampling import distinct, spread
 
@@ -72,7 +72,7 @@ def per_head(flow: Flow, level: Array, present: Array, u: Array) -> tuple[Array,
     slope = f_x * stretch[:, None] / size[..., None] - eye * np.where(flow.signed, 0, rate)[:, None]
     slope = np.where(present[:, :, None] & present[:, None], slope, eye * ~present[:, None])
     # On a continuum, rounding leaves rates and slopes that would lead Newton's method astray.
-    dead = np.maximum(np.abs(rate), np.abs(slope).max(axis=2)) < _ROUNDING * flow.pace
+    dead = np.maximum(np.abs(rate), largest(slope)) < _ROUNDING * flow.pace
     rate, slope = np.where(dead, 0, rate), np.where(dead[..., None], 0, slope)
     return np.where(present, rate, level), slope, f_u / size[..., None] * present[..., None]
 

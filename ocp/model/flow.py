@@ -41,9 +41,7 @@ class Flow:
         self.floor = np.where(self.signed, -np.inf, TRACE)
         size = np.abs(self.numbers.x0)
         self.scale = np.where(size > 0, size, size.max() or 1.0)
-        self.autonomous = not self.system.uses_time(self.system.f) and not (
-            problem.model.events and not every
-        )
+        self.autonomous = self.system.autonomous and not (problem.model.events and not every)
 
     def require_autonomous(self) -> "Flow":
         model = self.problem.model
@@ -124,7 +122,10 @@ class Flow:
 
     def from_log(self, level: Array) -> tuple[Array, Array]:
         """The states at these levels, and their derivatives by the levels: see `to_log`."""
-        x = self.scale * np.where(self.signed, np.sinh(level), np.exp(level))
+        x = self.scale * np.exp(level)
+        if not self.signed.any():
+            return x, x
+        x = np.where(self.signed, self.scale * np.sinh(level), x)
         return x, np.where(self.signed, self.scale * np.cosh(level), x)
 
     def to_log(self, x: Array) -> Array:

@@ -1,7 +1,7 @@
 """Read-only values addressed by name."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -37,6 +37,13 @@ class Named(Mapping[str, Value]):
 
     def get(self, name: str, default: Any = None) -> Any:
         return self._items.get(name, default)
+
+    # Mapping's own views would look each name up again.
+    def items(self) -> ItemsView[str, Value]:
+        return self._items.items()
+
+    def values(self) -> ValuesView[Value]:
+        return self._items.values()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._items)

@@ -113,7 +113,9 @@ def by_regions(problem: Problem) -> tuple[Problem, list[Surface]] | None:
     None if it has no surface, too many, the endless ones of a `floor`, or events.
     """
     model = problem.model
-    if model.events:
+    formulas = *model.dynamics.values(), *model.catch.values(), problem.running, model.rent
+    operations = {step.op for formula in formulas if formula for step in formula.steps}
+    if model.events or operations.isdisjoint((*JUMPS, *KINKS)):
         return None
     taken = {*model.names, *model.definitions, *model.series, *model.indices, *problem.constraints}
     rewrite = _Rewriter(model, taken)

@@ -80,6 +80,7 @@ class System:
         self.sense, running = form.sense, form.running or Expression.of(0, "objective")
         self.equations = [*(rate for _, rate in form.dynamics), running]
         self.formulas = [*self.equations, *breaches]
+        self.autonomous = not self.uses_time(self.f)
         self.depends_on_time = self.uses_time(self.f, self.running, self.terminal, self.slack)
         self.equal_constraints, self.loosens_constraints = _kinds(form.constraints)
         self._read_conditions(form.conditions)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -12,8 +13,13 @@ Array: TypeAlias = NDArray[Any]
 # Added to a divisor that may be exactly zero.
 TINY = 1e-300
 _EMPTY = ca.SX(0, 1)
-# The most points, and numbers, in one call of CasADi. They keep the cached maps few and small.
-_BLOCK, _MOST_NUMBERS = 512, 1 << 16
+# The points in one call of CasADi: the first in a batch that has so many, and else the second.
+# Each size needs a map of its own, which takes as long to build as to run on a light formula.
+_BLOCKS = (512, 32)
+# The most numbers in one call, which keeps the maps of large models small.
+_MOST_NUMBERS = 1 << 16
+# An axis up to this long is quicker to move to the front than to reduce in place.
+_SHORT_AXIS = 16
 
 
 class Kernel:
@@ -26,11 +32,11 @@ class Kernel:
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence["ca.SX | matrix"]) -> None:
         self._shapes = [o.sx.shape if isinstance(o, matrix) else (o.numel(),) for o in outputs]
-        flat = [ca.vec(o.sx.T) if isinstance(o, matrix) else ca.vec(o) for o in outputs]
+        flat = [o.sx.T if isinstance(o, matrix) else o for o in outputs]
         self._inputs = _slices([symbol.numel() for symbol in inputs])
         self._outputs = _slices([part.numel() for part in flat])
-        whole = ca.densify(ca.vertcat(*flat, ca.SX(0, 1)))
-        self._function = ca.Function("kernel", [ca.vertcat(*inputs)], [whole])
+        whole = ca.densify(ca.veccat(*flat, _EMPTY))
+        self._function = ca.Function("kernel", [ca.vcat(inputs)], [whole])
         self._width = self._inputs[-1].stop, self._outputs[-1].stop
         self._buffers: dict[tuple[int, int], Any] = {}
 
@@ -67,16 +73,17 @@ class Kernel:
         return [view.copy() for view in views]
 
     def _run(self, packed: Array, result: Array) -> None:
-        size = min(_BLOCK, 1 + _MOST_NUMBERS // self._width[1])
-        for start in range(0, len(packed), size):
-            block = slice(start, start + size)
-            key = threading.get_ident(), len(packed[block])
-            if key not in self._buffers:
-                self._buffers[key] = self._function.map(key[1]).buffer()
-            buffer, run = self._buffers[key]
-            buffer.set_arg(0, packed[block].data)
-            buffer.set_res(0, result[block].data)
+        start, thread, most = 0, threading.get_ident(), 1 + _MOST_NUMBERS // self._width[1]
+        arguments, results = packed.data, result.data
+        while left := len(packed) - start:
+            size = min(left, most, _BLOCKS[left < _BLOCKS[0]])
+            if (thread, size) not in self._buffers:
+                self._buffers[thread, size] = self._function.map(size).buffer()
+            buffer, run = self._buffers[thread, size]
+            buffer.set_arg(0, arguments[start : start + size])
+            buffer.set_res(0, results[start : start + size])
             run()
+            start += size
 
 
 class matrix:
@@ -89,6 +96,13 @@ class matrix:
 def finite_or_zero(values: Any) -> Array:
     """For values probed at arbitrary points: one outside a formula's domain counts for nothing."""
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def largest(values: Array) -> Array:
+    """The largest size along the last axis. NumPy is slow to reduce a short axis where it lies."""
+    if values.shape[-1] > _SHORT_AXIS or values.ndim == 1:
+        return np.abs(values).max(axis=-1, initial=0.0)
+    return np.abs(values.T, order="C").max(axis=0, initial=0.0).T
 
 
 def jacobian(of: ca.SX, by: ca.SX) -> matrix:
@@ -105,5 +119,4 @@ def split(vector: ca.SX) -> list[ca.SX]:
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:
-    ends = np.cumsum(sizes, dtype=int).tolist()
-    return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.numerics.kernel import TINY, Array
+from ocp.numerics.kernel import TINY, Array, largest
 
 # (points, which starts they belong to) → the size of each residual, and each Newton step.
 # A residual that is not finite refuses its point.
@@ -76,7 +76,7 @@ def damped_newton(
     history, damping = np.empty((0, len(rows))), np.ones(len(rows))
     iterations, (residual, step) = 1, linearize(points, rows)
     while True:
-        size = np.abs(step / (1 + np.abs(points))).max(axis=1, initial=0.0)
+        size = largest(step / (1 + np.abs(points)))
         done = (size < step_tolerance) & (residual < residual_tolerance)
         going = ~done & (size >= _ROUNDING) & (residual < np.inf)
         if backtrack:
@@ -127,17 +127,18 @@ def find_roots(
     def linearize(points: Array, rows: Array) -> tuple[Array, Array]:
         values, jacobian = equations(points, rows)
         # Each equation is measured by how far its unknowns would have to move.
-        size = np.abs(jacobian).max(axis=2) + TINY
+        size = largest(jacobian) + TINY
         values, jacobian = values / size, jacobian / size[..., None]
-        residual = np.abs(values).max(axis=1, initial=0.0)
-        near = (np.abs(points[:, :capped]) < _FARTHEST).all(axis=1)
-        sound = near & np.isfinite(residual + size.sum(axis=1))
+        residual = largest(values)
+        sound = (largest(points[:, :capped]) < _FARTHEST) & np.isfinite(residual + largest(size))
+        if sound.all():
+            return residual, _least_squares(jacobian, -values)
         step = np.zeros_like(points)
         step[sound] = _least_squares(jacobian[sound], -values[sound])
         return np.where(sound, residual, np.inf), step
 
     def overshoot(_: Array, step: Array) -> Array:
-        return np.abs(step[:, :capped]).max(axis=1, initial=0.0) / _LONGEST_STEP
+        return largest(step[:, :capped]) / _LONGEST_STEP
 
     if not len(starts):
         return starts.astype(float), np.arange(0)

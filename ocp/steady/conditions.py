@@ -50,12 +50,13 @@ class Conditions:
         inside = values.copy()
         inside[..., : self.flow.n] = np.maximum(values[..., : self.flow.n], self.flow.floor)
         residual, slope = self.kernel(inside, self.flow.numbers.p if p is None else p, self.given)
-        return residual / self.sizes, slope * self.units / self.sizes[:, None]
+        return residual / self.sizes, slope * (self.units / self.sizes[:, None])
 
     def solve(self, values: Array, free: Array, p: Array | None = None) -> tuple[Array, Array]:
         """Newton's method from each row of `values`, in the logarithms of the stocks."""
         flow, n = self.flow, self.flow.n
         eye, stocks = np.eye(len(self.units)), ~flow.signed
+        both = free[:, :, None] & free[:, None]
 
         def physical(points: Array, rows: Array) -> tuple[Array, Array]:
             x, stretch = flow.from_log(points[:, :n])
@@ -67,8 +68,7 @@ class Conditions:
             residual, slope = self(at, p if p is None else p[rows])
             slope[:, :, :n] *= stretch[:, None]
             slope[:, :n, :n] -= eye[:n, :n] * (stocks * residual[:, :n])[:, None]
-            both = free[rows, :, None] & free[rows, None]
-            return np.where(free[rows], residual, 0), np.where(both, slope, eye * ~free[rows, None])
+            return np.where(free[rows], residual, 0), np.where(both[rows], slope, eye)
 
         starts = np.hstack([flow.to_log(values[:, :n]), values[:, n:] / self.units[n:]]) * free
         roots, rows = find_roots(equations, starts, capped=n + flow.m, max_iterations=25)
@@ -82,10 +82,9 @@ class Conditions:
         block += 1e-9 * np.eye(self.flow.n)
         change = np.linalg.solve(block, -np.nan_to_num(residual[:, self.prices, None]))[..., 0]
         # Where the stocks earn nothing in themselves that gives zero, and ∂H/∂u = 0 says more.
-        rows = slice(self.flow.n, self.prices.stop)
-        both = np.linalg.pinv(finite_or_zero(slope[:, rows, self.prices]).clip(-1e9, 1e9))
-        fitted = -(both @ finite_or_zero(residual[:, rows, None]))[..., 0]
-        change = np.where(change.any(axis=1, keepdims=True), change, fitted)
+        zero, rows = ~change.any(axis=1), slice(self.flow.n, self.prices.stop)
+        both = np.linalg.pinv(finite_or_zero(slope[zero, rows, self.prices]).clip(-1e9, 1e9))
+        change[zero] = -(both @ finite_or_zero(residual[zero, rows, None]))[..., 0]
         values[:, self.prices] += change.clip(-1e3, 1e3) * self.units[self.prices]
         return values
 

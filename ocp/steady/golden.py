@@ -12,6 +12,7 @@ where f is the change in one and the discount factor is 1/(1 + δ).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice, product
 
 import numpy as np
@@ -168,17 +169,23 @@ def _starts(conditions: Conditions, seeds: Sample) -> tuple[Array, Array]:
     if not chosen:  # More equalities than controls leave no point to find.
         return np.empty((0, len(conditions.units))), np.empty((0, len(conditions.units)), bool)
     values, free, chart = [], [], control_chart(flow, numbers.u_max)
-    for face, held, active in chosen:
-        count = max(_LEAST_STARTS, min(24 if face.all() else 8, _STARTS // len(chosen)))
+
+    @cache
+    def scatter(every_species: bool) -> Sample:
+        count = max(_LEAST_STARTS, min(24 if every_species else 8, _STARTS // len(chosen)))
         x = flow.from_log(scattered(count, n))[0]
         u = chart(4 * spread(count, m) - 3)[0]
-        if face.all() and len(seeds.x):
+        if every_species and len(seeds.x):
             picks = (spread(count * 3 // 4, 1)[:, 0] * len(seeds.x)).astype(int)
             x[: len(picks)], u[: len(picks)] = seeds.x[picks], seeds.u[picks]
+        return Sample(x, u)
+
+    for face, held, active in chosen:
+        x, u = scatter(bool(face.all()))
         values.append(
-            np.hstack([x * face, np.where(np.isnan(held), u, held), np.zeros((count, n + k))])
+            np.hstack([x * face, np.where(np.isnan(held), u, held), np.zeros((len(x), n + k))])
         )
-        free += [np.r_[face, np.isnan(held), np.ones(n, bool), active]] * count
+        free += [np.concatenate([face, np.isnan(held), np.ones(n, bool), active])] * len(x)
     return np.vstack(values), np.array(free)
 
 

@@ -39,13 +39,16 @@ def _matching_effort(flow: Flow) -> Array:
 def control_chart(flow: Flow, high: Array) -> Callable[[Array], tuple[Array, Array]]:
     """A map from the real line onto each control's range, up to `high`; and its derivative."""
     low, scale = flow.numbers.u_min, effort_scale(flow)
+    floored, capped = np.isfinite(low), np.isfinite(high)
+
+    def by_bounds(with_floor: Array, with_cap: Array, with_neither: Array) -> Array:
+        return np.where(floored, with_floor, np.where(capped, with_cap, with_neither))
 
     def chart(v: Array) -> tuple[Array, Array]:
         grown = scale * np.exp(v)
         share = 1 / (1 + grown / (high - low + TINY))
-        ends = np.isfinite(low), np.isfinite(high)
-        u = np.select(ends, [low + grown * share, high - grown], scale * np.sinh(v))
-        return u, np.select(ends, [grown * share**2, -grown], scale * np.cosh(v))
+        u = by_bounds(low + grown * share, high - grown, scale * np.sinh(v))
+        return u, by_bounds(grown * share**2, -grown, scale * np.cosh(v))
 
     return chart
 
