@@ -36,7 +36,7 @@ from ocp.control.path import KINDS
 from ocp.control.scaling import ScaledProblem
 from ocp.control.units import Relative
 from ocp.numerics.cache import built_once
-from ocp.numerics.kernel import TINY, Array, Kernel, column, finite_or_zero, jacobian
+from ocp.numerics.kernel import TINY, Array, Kernel, column, finite_or_zero, jacobian, split
 
 MIN, MAX, FREE = 0, 1, 2
 # The derivatives of ∂H/∂u that a singular arc of order two takes. No equation is given more.
@@ -155,8 +155,7 @@ def _derived(_: Hamiltonian) -> dict[object, ArcEquations | None]:
 
 def _derive(scaled: ScaledProblem, mode: Mode) -> ArcEquations | None:
     h = scaled.hamiltonian
-    pending = {i: h.switching[i] for i in mode.free}
-    pending |= {h.m + j: h.slack[j] for j in sorted(mode.active)}
+    pending = {i: _sources(h)[i] for i in (*mode.free, *(h.m + j for j in sorted(mode.active)))}
     unsolved = list(pending)
     conditions: dict[int, ca.SX] = {}
     orders: dict[int, int] = {}
@@ -208,9 +207,10 @@ def _points_on(scaled: ScaledProblem, mode: Mode, invariants: list[ca.SX]) -> tu
         y[:, i] = -1 if i in mode.below else 1
     if not 2 <= len(invariants) <= scaled.n:
         return points
-    h, stacked = scaled.hamiltonian, column(invariants)
-    kernel = Kernel(h.point, [stacked, jacobian(stacked, h.costate)])
-    values, slopes = map(finite_or_zero, kernel(*points, scaled.theta))
+    h = scaled.hamiltonian
+    found = [_with_gradient(h, invariant)(*points, scaled.theta) for invariant in invariants]
+    values = finite_or_zero(np.hstack([value for value, _ in found]))
+    slopes = finite_or_zero(np.stack([gradient[:, -h.n :] for _, gradient in found], axis=1))
     moved = y.copy()
     moved[:, h.n :] -= (np.linalg.pinv(slopes) @ values[..., None])[..., 0]
     # If only costates of zero will do, every equation holds there, and that says nothing.
@@ -220,9 +220,14 @@ def _points_on(scaled: ScaledProblem, mode: Mode, invariants: list[ca.SX]) -> tu
 def _gradient(scaled: ScaledProblem, equation: ca.SX, points: tuple[Array, ...]) -> Array:
     """∂equation/∂z at the `points`, relative to its whole gradient."""
     h = scaled.hamiltonian
-    kernel = Kernel(h.point, [ca.gradient(equation, ca.vertcat(h.z, h.y))])
-    gradient = finite_or_zero(kernel(*points, scaled.theta)[0])
+    gradient = finite_or_zero(_with_gradient(h, equation)(*points, scaled.theta)[1])
     return gradient[:, : h.z.numel()] / (np.abs(gradient).max(axis=1, keepdims=True) + TINY)
+
+
+@built_once
+def _with_gradient(h: Hamiltonian, equation: ca.SX) -> Kernel:
+    """(t, y, z, theta) → `equation`, and its gradient by z and then y."""
+    return Kernel(h.point, [equation, ca.gradient(equation, ca.vertcat(h.z, h.y))])
 
 
 def _still_fixes(gradient: Array, solved: Array, pivots: list[int], rest: list[int]) -> list[int]:
@@ -235,8 +240,20 @@ def _still_fixes(gradient: Array, solved: Array, pivots: list[int], rest: list[i
 
 def _derivative(h: Hamiltonian, equation: ca.SX, solved: ca.SX, known: ca.SX) -> ca.SX:
     """(d/dt + κ) `equation`, with the `known` entries of z moving so that `solved` stays zero."""
-    rate = h.along_flow(equation) + _STABILIZATION * equation
-    if known.numel() and ca.depends_on(equation, known):
-        drift = ca.solve(ca.jacobian(solved, known), h.along_flow(solved))
-        rate -= ca.dot(ca.gradient(equation, known), drift)
-    return ca.cse(rate)
+    rate = _rate_of(h, equation)
+    if not (known.numel() and ca.depends_on(equation, known)):
+        return rate
+    drift = ca.solve(ca.jacobian(solved, known), h.along_flow(solved))
+    return ca.cse(rate - ca.dot(ca.gradient(equation, known), drift))
+
+
+@built_once
+def _rate_of(h: Hamiltonian, equation: ca.SX) -> ca.SX:
+    """(d/dt + κ) `equation` with z held fixed, which is the same on every arc."""
+    return ca.cse(h.along_flow(equation) + _STABILIZATION * equation)
+
+
+@built_once
+def _sources(h: Hamiltonian) -> list[ca.SX]:
+    """The equation that each entry of z brings, where it is not held."""
+    return [*split(h.switching), *split(h.slack)]

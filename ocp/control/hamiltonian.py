@@ -30,6 +30,7 @@ from ocp.model.flow import TRACE
 from ocp.model.nonsmooth import JUMPS, KINKS, edges, roots, smoothed
 from ocp.model.system import Numbers, System
 from ocp.numerics.cache import built_once
+from ocp.numerics.factoring import divided
 from ocp.numerics.kernel import Array, Kernel, column, jacobian, matrix, split
 from ocp.numerics.sampling import spread
 
@@ -92,8 +93,8 @@ class Hamiltonian:
         self.in_users_units = [time * self.t, stock * stocks, effort * efforts, self.p]
         self.stock, self.money = stock, money
         self._typical = ca.vertcat(stock, effort)
-        self._per_unit = time / ca.vertcat(stock * self.stretch, money)
-        both = self._scaled(ca.vertcat(system.f, system.running)) * self._per_unit
+        self._time, self.logged = time, np.array(chart.log_states)
+        both = self._in_chart(ca.vertcat(system.f, system.running))
         self.f, self.running = both[:n], both[n]
         for i in np.flatnonzero(chart.rooted_states).tolist():
             self.f[i] = ca.if_else(self.x[i] < GONE / 2, 0, self.f[i])
@@ -111,10 +112,10 @@ class Hamiltonian:
         self.switching -= np.array(chart.rooted_controls) * below
         self.rate = ca.vertcat(self.f, self.discount * self.costate - ca.gradient(self.H, self.x))
         self.point = [self.t, self.y, self.z, self.theta]
+        self.variables = ca.vcat(self.point[:3])
 
         self.equal = np.r_[np.zeros(len(state_bounds), bool), system.equal_constraints]
         self.involves = np.array(ca.DM(ca.jacobian_sparsity(self.slack, self.u), 1), dtype=bool)
-        self.logged = np.array(chart.log_states)
         self.per_head = system.stays_at_zero & self.logged
         self.stops_at_zero = system.stays_at_zero & ~self.logged & ~np.array(chart.rooted_states)
         self.mixed = np.asarray(self.involves.any(axis=1))
@@ -166,16 +167,25 @@ class Hamiltonian:
 
     def _clamped(self, *expressions: ca.SX) -> list[ca.SX]:
         """`expressions`, with each rooted control kept above zero."""
+        if not any(self.chart.rooted_controls):
+            return list(expressions)
         low = np.array(self.chart.rooted_controls) * (self.u < LEAST_ROOT)
         return ca.substitute(list(expressions), [self.u], [ca.if_else(low, LEAST_ROOT, self.u)])
 
     def _scaled(self, expression: ca.SX) -> ca.SX:
         return ca.substitute([expression], self.system.arguments, self.in_users_units)[0]
 
+    def _in_chart(self, both: ca.SX) -> ca.SX:
+        """f stacked on the running term, from the user's terms. A logarithm's rate is per head."""
+        both, units = ca.SX(both), ca.vertcat(self.stock * self.stretch, self.money)
+        for i in np.flatnonzero(self.logged).tolist():
+            both[i], units[i] = divided(both[i], self.system.x[i]), 1
+        return self._scaled(both) * (self._time / units)
+
     def smoothed(self, width: float) -> ca.SX:
         """f stacked on the running term, with kinks and jumps rounded over a relative `width`."""
         both = smoothed(self.system, self._typical, max(width, _LEAST_WIDTH))
-        return self._clamped(self._scaled(both) * self._per_unit)[0]
+        return self._clamped(self._in_chart(both))[0]
 
     def _edges(self, operations: tuple[str, ...], among: ca.SX) -> ca.SX:
         found = self._scaled(column(edges(self.system, self.system.equations, operations)))
@@ -246,13 +256,18 @@ class Hamiltonian:
         return ca.jtimes(expression, ca.vertcat(self.t, self.y), ca.vertcat(1, self.rate))
 
     def terms(self, t: Array, y: Array, z: Array, theta: Array) -> Terms:
-        inside = (
-            np.where((np.abs(y) < _RUN_OUT) & self._runs_out, np.maximum(y, TRACE), y)
-            if self._runs_out.any()
-            else y
-        )
-        H, switching, slack, running, rate = self._terms(t[..., None], inside, z, theta)
+        H, switching, slack, running, rate = self._terms(t[..., None], self._inside(y), z, theta)
         return Terms(H[..., 0], switching, slack, running[..., 0], rate)
+
+    def values(self, t: Array, y: Array, z: Array, theta: Array) -> tuple[Array, Array]:
+        """H and the slacks alone, which take a fraction of the work of all the `terms`."""
+        H, slack = self._values(t[..., None], self._inside(y), z, theta)
+        return H[..., 0], slack
+
+    def _inside(self, y: Array) -> Array:
+        if not self._runs_out.any():
+            return y
+        return np.where((np.abs(y) < _RUN_OUT) & self._runs_out, np.maximum(y, TRACE), y)
 
     @cached_property
     def _runs_out(self) -> Array:
@@ -262,6 +277,10 @@ class Hamiltonian:
     @cached_property
     def _terms(self) -> Kernel:
         return Kernel(self.point, [self.H, self.switching, self.slack, self.running, self.rate])
+
+    @cached_property
+    def _values(self) -> Kernel:
+        return Kernel(self.point, [self.H, self.slack])
 
     @cached_property
     def curvature(self) -> Kernel:

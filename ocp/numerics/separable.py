@@ -34,6 +34,7 @@ class Elements(NamedTuple):
 
 def separable(x: ca.MX, p: ca.MX, groups: Sequence[Elements], **options: Any) -> Ipopt:
     """Ipopt on the program that adds up the costs of all `groups`, and stacks their rows."""
+    groups = [group for group in groups if group.rows.numel() or not group.cost.is_zero()]
     offsets = np.cumsum([0, *(group.rows.numel() * group.at.size2() for group in groups)]).tolist()
     sigma, prices = ca.MX.sym("sigma"), ca.MX.sym("prices", offsets[-1])
     shares = zip(groups, ca.vertsplit(prices, offsets), strict=True)

@@ -53,6 +53,8 @@ class Pointwise:
         Where it holds a control against that control's own bound, the two make an equality.
         """
         scaled, h, u = self.scaled, self.scaled.hamiltonian, self.path.z[..., : self.scaled.m]
+        if not h.limits.any():
+            return np.tile(~h.equal, (len(u), 1, 1))
         low, high = (
             (np.abs(u - b) < _PINNED).all(axis=1)[:, None] for b in (scaled.u_min, scaled.u_max)
         )
@@ -102,12 +104,12 @@ class Pointwise:
         h, trials = self.scaled.hamiltonian, self._trial_controls(points)
         t = np.broadcast_to(self.t[:, points, None], trials.shape[:-1])
         y = surfaces.on_true_sides(self.scaled, t, self.y[:, points, None], trials)
-        other = h.terms(t, y, trials, self.scaled.theta)
-        allowed = (self.breaches(other.slack)[..., h.mixed] <= 0).all(axis=-1) & ~np.isnan(other.H)
+        H, slack = h.values(t, y, trials, self.scaled.theta)
+        allowed = (self.breaches(slack)[..., h.mixed] <= 0).all(axis=-1) & ~np.isnan(H)
         # Along a state constraint only the controls that keep to it are rivals.
         if not h.mixed.any():
             allowed[(self.path.kinds == KINDS.index("boundary")).any(axis=1)] = False
-        return np.where(allowed, other.H, -np.inf).max(axis=-1)
+        return np.where(allowed, H, -np.inf).max(axis=-1)
 
     def _trial_controls(self, points: slice) -> Array:
         """(piece, point, trial, z): each control moved alone, then all to bounds or midpoints."""

@@ -51,6 +51,7 @@ from ocp.numerics.kernel import Array, Kernel, column, split
 _JUMP = 1e-4
 # The steps in which an impulse is followed.
 _KICK_STEPS = 16
+_ZERO = ca.SX(1, 1)
 
 
 class Form(NamedTuple):
@@ -149,6 +150,8 @@ class _Conditions:
 
     def _kicked(self, k: int, y: ca.SX, *, backwards: bool = False) -> tuple[ca.SX, ca.SX]:
         """`y`, carried through the impulses just before phase k; and the cost of their delay."""
+        if all(kick.before != k for kick in self.kicks):
+            return y, _ZERO
         h, way, both = self.h, -1 if backwards else 1, ca.vertcat(y, 0)
         for (before, i, late), amount in [*zip(self.kicks, split(self.amounts), strict=True)][
             ::way
@@ -218,12 +221,15 @@ class _Conditions:
 
     def _whole_plan(self) -> Iterator[ca.SX]:
         """Newton's method itself finds which inequalities bind, by the lesser term of each."""
-        ends = self.h.ends
+        if not (ends := self.h.ends).count:
+            return
         margins, equal = self._of_ends(ends.margins), self.h.system.equal_conditions
         for j in range(ends.count):
             yield margins[j] if equal[j] else ca.fmin(margins[j], ends.prices[j])
 
     def _of_ends(self, expression: ca.SX) -> ca.SX:
+        if not self.h.ends.count:
+            return expression
         n, symbols = self.h.n, self.h.ends.point[:3]
         values = [self.times[-1], self.first[:n], self.final[0][:n]]
         return ca.substitute([expression], symbols, values)[0]
@@ -244,7 +250,9 @@ class _Conditions:
         by_time, by_state = self._jump(k, priced)
         kicked = any(kick.before == k + 1 for kick in self.kicks)
         after_kicks, delay = self._kicked(k + 1, self.y[:, left])
-        gaps = after_kicks - self.y[:, right] - ca.vertcat(ca.SX(self.h.n, 1), by_state)
+        gaps = after_kicks - self.y[:, right]
+        if priced:
+            gaps[self.h.n :] -= by_state
         if dated and self.events:
             x, costate = ca.vertsplit(self.y[:, left], self.h.n)
             landed, price, conditions = self._event(k + 1, x)
@@ -255,8 +263,9 @@ class _Conditions:
         for i in flipped:
             gaps[i] = self.y[i, left] + self.y[i, right]
         yield gaps
-        sides = (self._at(end, self._slacks(touches)) for end in (left, right if dated else left))
-        yield ca.fmin(*sides)
+        if touches:
+            ends = left, right if dated else left
+            yield ca.fmin(*(self._at(end, self._slacks(touches)) for end in ends))
 
         # An invariant carries over unless the junction disturbs it.
         kept = (
@@ -269,7 +278,8 @@ class _Conditions:
             for label, invariant in after.invariants.items()
             if label not in kept or not _carries_over(before, label, old, new)
         ]
-        yield self._at(right, column(entered))
+        if entered:
+            yield self._at(right, column(entered))
         if dated:
             yield self.times[k + 1] - self.dates[old.season]
         elif lost or crossed or (kicked and not (before.invariants and after.invariants)):
@@ -353,10 +363,16 @@ class _Conditions:
         """`expression` just inside a phase's `end`, or with another `y` there."""
         if not expression.numel():
             return expression
-        h, time = self.h, self.times[(end + 1) // 2]
         y = self.y[:, end] if y is None else y
-        point = ca.vertcat(time + (-1) ** end * NUDGE * (1 + time), y, self.z[:, end])
-        return ca.substitute(expression, ca.vertcat(h.t, h.y, h.z), point)
+        point = ca.vertcat(self._inside[end], y, self.z[:, end])
+        return ca.substitute(expression, self.h.variables, point)
+
+    @cached_property
+    def _inside(self) -> ca.SX:
+        """The time just inside each end."""
+        ends = np.arange(self.last + 1)
+        times = self.times[((ends + 1) // 2).tolist()]
+        return times + (1 + times) * ((-1) ** ends * NUDGE)
 
     def _jump(self, k: int, constraints: frozenset[int]) -> tuple[ca.SX, ca.SX]:
         """New atoms at the end of phase k, times the gradients of their slacks by t and x."""
