@@ -69,12 +69,15 @@ def _past_saving(flow: Flow, x: Array) -> Array:
     if not flow.autonomous:
         return np.zeros(flow.n, dtype=bool)
     later, span = _from(flow, x), np.array([_AFTERWARDS / flow.pace])
-    trials, gone = Trials(later).runs, LOST * np.minimum(flow.scale, x)
-    dying = np.all([run.x[-1] < gone for run in trials], axis=0) & ~flow.signed
+    dying, gone, controls = ~flow.signed, LOST * np.minimum(flow.scale, x), []
+    for end, u in Trials(later).ends():
+        if not (dying := dying & (end < gone)).any():
+            return dying
+        controls.append(u)
     # The trial runs are quick but inaccurate, so their verdict is confirmed by accurate ones.
-    for trial in trials:
+    for u in controls:
         if dying.any():
-            dying &= _after(later, trial.u[0], span)[0] < gone
+            dying &= _after(later, u, span)[0] < gone
     return dying
 
 
@@ -94,8 +97,8 @@ def floors_for(plan: Plan, golden: GoldenRule | None) -> dict[str, float]:
     """Levels at which to keep the lost stocks; none if they are lost under every trial run."""
     problem = plan.problem
     lost = [problem.model.states.index(x) for x in plan.lost]
-    trials, x0 = Trials(problem).runs, Numbers.of(problem).x0
-    if not golden and not any((run.x[-1] > LOST * x0)[lost].all() for run in trials):
+    level = LOST * Numbers.of(problem).x0
+    if not golden and not any((end > level)[lost].all() for end, _ in Trials(problem).ends()):
         return {}
     start = problem.initial
     return {

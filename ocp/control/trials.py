@@ -1,12 +1,13 @@
 """Trial runs: quick, inaccurate simulations that give a problem its units and its first guesses."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ocp.control.units import box, natural_units, provisional_units
+from ocp.control.units import Units, box, natural_units, provisional_units
 from ocp.files.display import show
 from ocp.model.flow import Flow
 from ocp.model.named import by_name
@@ -61,16 +62,29 @@ class Trials:
         self.t = SAMPLES * self._provisional.time
         self._levels = [np.full(flow.m, level) for level in _LEVELS]
         self._levels += list(np.eye(flow.m)) if 1 < flow.m <= _ALONE_UP_TO else []
-        self._x, self._u = self._simulate(np.array(self._levels)[:, None])
-        size = np.abs(self._x / self._provisional.stock).max(axis=-1)
+
+    @cached_property
+    def _held(self) -> tuple[Array, Array]:
+        return self._simulate(np.array(self._levels)[:, None])
+
+    @cached_property
+    def units(self) -> Units:
+        x, u = self._held
+        size = np.abs(x / self._provisional.stock).max(axis=-1)
         wild = (size > _BEFORE_EXPLODING) & (size >= _EXPLODED / 2).any(axis=1, keepdims=True)
-        typical, t = np.where(wild[..., None], np.nan, self._x), np.broadcast_to(self.t, size.shape)
-        self.units = natural_units(flow, self._provisional, t, typical, self._u)
+        typical, t = np.where(wild[..., None], np.nan, x), np.broadcast_to(self.t, size.shape)
+        return natural_units(self.flow, self._provisional, t, typical, u)
+
+    def ends(self) -> Iterator[tuple[Array, Array]]:
+        """The last states and the controls of each run, which is made only when it is asked for."""
+        for level in self._levels:
+            x, u = self._simulate(level[None, None])
+            yield x[0, -1], u[0, -1]
 
     @cached_property
     def runs(self) -> list[Guess]:
-        held = (show(by_name(self.flow.system.controls, u[0]), 3) for u in self._u)
-        return self._ranked(self._x, self._u, [f"the trial run at {u}" for u in held], extreme=0)
+        held = (show(by_name(self.flow.system.controls, u[0]), 3) for u in self._held[1])
+        return self._ranked(*self._held, [f"the trial run at {u}" for u in held], extreme=0)
 
     @property
     def guesses(self) -> list[Guess]:
@@ -82,7 +96,7 @@ class Trials:
             if isinstance(problem.horizon, tuple)
             else self.t
         )
-        path = Guess(t, x0 + SAMPLES[:, None] * (goal - x0), self._u[2], "a straight path")
+        path = Guess(t, x0 + SAMPLES[:, None] * (goal - x0), self._held[1][2], "a straight path")
         return [self.runs[0], path, *self.runs[1:]]
 
     def under(self, shares: Array, origins: list[str]) -> list[Guess]:

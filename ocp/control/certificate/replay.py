@@ -26,7 +26,8 @@ from ocp.numerics.piecewise import DEGREE, TO_POWERS
 # A hundredth of the tightest check. Across a kink the error falls slowly, so once a piece has had
 # its most steps the second is accepted.
 _TOLERANCE, _ACCEPTED = 1e-10, 1e-8
-_MOST_STEPS = 2048
+# The steps between two stops that are tried in turn, and the most in a whole piece.
+_LADDER, _MOST_STEPS = (1, 2, 4, 8, 32, 128, 512, 2048), 2048
 # Costates that need more substeps than this between two stops are growing too fast to be checked.
 _MOST_FOR_COSTATES = 32
 # A scaled stock this near its floor has run out.
@@ -55,20 +56,27 @@ def replay(
     start = np.hstack([start, np.zeros((len(z), 1))])
     found = np.full((len(z), len(stops), start.shape[1]), np.nan)
     errors = np.zeros((len(z), 2))
-    pending, substeps = np.arange(len(z)), 1
-    while len(pending) and substeps * len(stops) <= _MOST_STEPS:
+    ladder = [count for count in _LADDER if count * len(stops) <= _MOST_STEPS]
+    pending, signed = np.arange(len(z)), scaled.x_min < 0
+    for substeps in ladder:
         grid = np.interp(np.arange(len(stops) * substeps + 1) / substeps, *_ramp(stops))
-        state, given, error = start[pending], pieces[pending], np.zeros((len(pending), 2))
+        live, state, given, errors[pending] = pending, start[pending], pieces[pending], 0
         for i in range(len(grid) - 1):
-            state, estimate = step(state, grid[i : i + 2], given, scaled.x_min < 0, scaled.theta)
-            error += estimate
-            found[pending, i // substeps] = state
-        errors[pending] = error
+            state, estimate = step(state, grid[i : i + 2], given, signed, scaled.theta)
+            errors[live] += estimate
+            found[live, i // substeps] = state
+            # Errors only add up, so a piece whose states are already too far off goes no further.
+            going = errors[live, 0] <= (_TOLERANCE if substeps < ladder[-1] else _ACCEPTED)
+            if not going.all():
+                live, state, given = live[going], state[going], given[going]
+            if not len(live):
+                break
         # Where a stock has run out its price may be infinite, and no step is short enough.
-        excused = (state[:, : scaled.n] <= scaled.x_min + _EMPTY).any(axis=1) & (substeps > 2)
-        excused |= not costates or substeps >= _MOST_FOR_COSTATES
-        pending = pending[~((error[:, 0] <= _TOLERANCE) & ((error[:, 1] <= _TOLERANCE) | excused))]
-        substeps *= 2 if substeps < 8 else 4
+        empty = (found[pending, -1, : scaled.n] <= scaled.x_min + _EMPTY).any(axis=1)
+        excused = (empty & (substeps > 2)) | (not costates or substeps >= _MOST_FOR_COSTATES)
+        good = errors[pending] <= _TOLERANCE
+        if not len(pending := pending[~(good[:, 0] & (good[:, 1] | excused))]):
+            break
     lost = ~(errors <= _ACCEPTED)
     found[lost[:, 0]], found[lost[:, 1], :, scaled.n : -1] = np.nan, np.nan
     return found
