@@ -175,8 +175,7 @@ class Integration:
                 continue
             dense, row = solver.dense_output(), solver.y.copy()
             below = (row[:n] < 0) & ~self.flow.signed
-            crossed = np.flatnonzero(below & (self.x > 0)).tolist()
-            if crossed:
+            if crossed := [i for i in np.flatnonzero(below).tolist() if self._is_there(i)]:
                 t, i = min((self._crossing(dense, i, solver.t), i) for i in crossed)
                 row = dense(t)
                 row[:n][below & (row[:n] < 0)] = row[i] = 0.0
@@ -185,6 +184,10 @@ class Integration:
             row[:n][below] = 0.0
             self._record(solver.t, row, dense)
         return None
+
+    def _is_there(self, i: int) -> bool:
+        """Whether stock i could run out. Once it has, a level within the error is no recovery."""
+        return bool(self.x[i] > (self._floor[i] if i in self.lost else 0))
 
     def _crossing(self, dense: Callable[[float], Array], i: int, end: float) -> float:
         if dense(self.t[-1])[i] <= 0 or dense(end)[i] >= 0:

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.model.flow import Flow
+from ocp.simulation.controllers import constant
+from ocp.simulation.integrator import Integration
 
 
 def simulate(dynamics, initial, horizon=None, controls=None, **more):
@@ -94,3 +97,13 @@ def test_a_plan_holds_a_steady_state_that_is_unstable():
     problem = ocp.Problem(model, {"x": 0.8}, math.inf, 0.2)
     run = ocp.simulate(problem, ocp.solve(problem))
     assert run.states["x"][-1] == pytest.approx(0.4) and not run.lost
+
+
+def test_a_fading_stock_that_is_fed_by_another_does_not_run_out_again_and_again():
+    """Under a root of itself, x follows (J/5)^1.25 down to far below the integrator's error."""
+    run = simulate({"J": "-J", "x": "J - 5*x^0.8"}, {"J": 1, "x": 1}, 100)
+    assert np.interp(10, run.t, np.log(run.states["x"] + 1e-300)) == pytest.approx(
+        1.25 * (-10 - math.log(5)), abs=0.03
+    )
+    assert run.states["x"][-1] < 1e-12
+    assert len(Integration(Flow(run.problem), constant(np.empty(0))).advance(100).t) < 3000
