@@ -7,7 +7,11 @@ import pytest
 from pytest import approx
 
 import ocp
+from ocp.control.indirect.adaptive import ending_of
+from ocp.control.indirect.bvp import Extremal, solve_bvp
+from ocp.control.indirect.layout import Layout
 from ocp.control.outline import routine
+from ocp.control.scaling import ScaledProblem
 from ocp.report.words import describe
 
 CLARK = ocp.load("clark").replace(horizon=inf)
@@ -113,6 +117,16 @@ def test_fullers_problem_gets_a_few_switches_within_its_error():
     assert len(plan.arcs["u"]) <= 6 and plan.arcs["u"][-1].kind == "singular"
 
 
+def test_a_start_that_is_rounded_below_zero_stays_in_the_first_season():
+    problem = CLOSED.replace(horizon=2)
+    seed = ocp.solve(problem)._seed
+    scaled = ScaledProblem(problem, seed.units)
+    start = Extremal(Layout(scaled, seed.structure, seed.cuts), seed.unknowns.copy())
+    for rounding in (-1e-15, 1e-15):
+        start.unknowns[0] = rounding
+        assert solve_bvp(scaled, start, ending_of(scaled, start), max_iterations=1).converged
+
+
 def test_a_closure_may_fall_where_fishing_would_stop_anyway():
     rent = "(p*(1 + 0.2*cos(2*pi*t))*x - c)*E"
     problem = CLOSED.replace(maximize=rent, constraints={"closed": "E <= (mod(t, 1) >= 0.2)"})
@@ -120,3 +134,15 @@ def test_a_closure_may_fall_where_fishing_would_stop_anyway():
     assert (plan.status, plan.cycle.period) == ("optimal", approx(1))
     assert plan.multiplier("closed")([20.01, 20.5]).min() == 0 < plan.multiplier("closed")(20.01)
     assert ocp.simulate(problem, plan).value == approx(plan.value, rel=1e-8)
+
+
+def test_a_cycle_that_is_closed_but_not_yet_to_its_value_gets_another_period():
+    """Numbers and biomass, fished in pulses. The equations are linear on each arc, so the value was
+    found apart from ocp, by matrix exponentials and a search over the switching times."""
+    dynamics = {"N": "1 - (0.15 + E)*N", "B": "0.6*N - (0.35 + E)*B"}
+    model = ocp.Model(dynamics, {"E": (0, 3)}, rent="(10*B - 0.4)*E")
+    plan = ocp.solve(ocp.Problem(model, {"N": 3, "B": 1}, inf, 0.05))
+    assert (plan.status, plan.value) == ("optimal", approx(134.48735, abs=1e-5))
+    assert [arc.end for arc in plan.arcs["E"][:4]] == approx(
+        [3.696, 4.601, 10.022, 10.857], abs=0.01
+    )

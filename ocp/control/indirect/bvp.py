@@ -251,7 +251,7 @@ def _linearized(scaled: ScaledProblem, layout: Layout, unknowns: Array, held: Ar
     y, z = unknowns[layout.y_points], unknowns[layout.z_points]
     if len(scaled.calendar.dates):
         # While a junction is still on the wrong side of a date, each phase keeps its own season.
-        seasons = within(np.r_[-1, scaled.calendar.dates, 2 * scaled.reach], np.array([0.0, 1.0]))
+        seasons = within(np.r_[0, scaled.calendar.dates, 2 * scaled.reach], np.array([0.0, 1.0]))
         t = t.clip(*seasons[layout.seasons[layout.point_phase]].T)
     size = layout.ny + layout.nz
     table = np.empty((len(t), size, 2 + size))

@@ -121,12 +121,14 @@ def on_the_cycle(scaled: ScaledProblem, arcs: ArcGuess, guess: Path) -> Exact | 
             if miss < _CLOSED:
                 exact = resolved(Exact(scaled, extremal))
                 line.outcome += f", and fails {exact.certificate.failures or 'no check'}"
-                return exact if exact.certificate.passed else None
+                # What is left of the miss also shows in δV = H, and another period shrinks it.
+                if exact.certificate.failures != ["tail"]:
+                    return exact if exact.certificate.passed else None
         if miss >= last:
             return None
         # The miss shrinks by the same factor in each period.
         needed = added * np.log(_CLOSED / miss) / np.log(miss / last) if last < np.inf else 1
-        last, added = miss, int(min(np.ceil(needed), _MOST_ADDED))
+        last, added = miss, int(np.clip(np.ceil(needed), 1, _MOST_ADDED))
         arcs, guess = _repeated(scaled, arcs, added), _continued(scaled, guess, added)
     return None
 
