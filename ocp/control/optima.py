@@ -54,8 +54,10 @@ def finish_all(
         error = worths[best].certificate.error_estimate
         if out_of_time():
             break
-        # Within an inexact plan's error, another can neither be told from it nor shown to win.
-        if worths[best].status != "optimal" and abs(coarse.worth - best) <= error:
+        # Within an inexact plan's error, another can neither be told from it nor shown to win. But
+        # the controls may have fallen off an unstable path, and this one's may keep to theirs.
+        clear = coarse.worth > best + _CLOSE * abs(best) and coarse.unresolved < RESOLVED
+        if worths[best].status != "optimal" and abs(coarse.worth - best) <= error and not clear:
             continue
         if coarse.worth >= best - _CLOSE * abs(best):
             # One refinement shows whether it is a rival, or only an artefact of the coarse mesh.
@@ -70,8 +72,9 @@ def finish_all(
         elif coarse.unresolved < RESOLVED:
             plans.append(methods.rival(coarse))
     distinct = [plan for plan in ranked(plans) if plan.value is not None]
-    if distinct and found[0].scaled.hamiltonian.nonsmooth:
-        distinct[0] = doubted(distinct[0], found[0].worth, _CLOSE)
+    kinked, unfinished = found[0].scaled.hamiltonian.nonsmooth, plans[len(finished)].value is None
+    if distinct and (kinked or (unfinished and found[0].unresolved < RESOLVED)):
+        distinct[0] = doubted(distinct[0], found[0].worth, _CLOSE, kinked=kinked)
     return [replace(plan, lost=lost_species(plan)) for plan in distinct] or plans[:1]
 
 
@@ -100,16 +103,15 @@ def _assured(plan: Plan) -> float:
     return plan.problem.sense * (plan.value or 0) - plan.certificate.tail_bound
 
 
-def doubted(plan: Plan, worth: float, margin: float) -> Plan:
-    """A plan of this `worth` along a kink or a jump may be seen on a mesh, and then lost."""
+def doubted(plan: Plan, worth: float, margin: float, *, kinked: bool = True) -> Plan:
+    """A plan of this `worth` may be seen on a mesh, and then lost, as along a kink or a jump."""
     sense, value = plan.problem.sense, plan.value or 0.0
     promised = sense * worth
     if (lead := sense * (promised - value)) <= margin * abs(value):
         return plan
-    reason = (
-        f"A plan that keeps to a kink or a jump seems to be worth about {show(promised, 4)}, "
-        f"but could not be resolved. {SMOOTH_IT}"
-    )
+    other = "A plan that keeps to a kink or a jump" if kinked else "Another plan"
+    reason = f"{other} seems to be worth about {show(promised, 4)}, but could not be resolved. "
+    reason = (reason + (SMOOTH_IT if kinked else plan.reason)).strip()
     error = max(plan.certificate.error_estimate, 2 * lead)
     certificate = replace(plan.certificate, error_estimate=error)
     # Without a seed, a study cannot continue from it and certify its neighbours undoubted.

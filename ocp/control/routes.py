@@ -21,6 +21,7 @@ from ocp.control.indirect.impulses import in_the_limit, with_stand_ins
 from ocp.control.kinks import across_surfaces
 from ocp.control.plan import Plan, states_at
 from ocp.control.scaling import ScaledProblem
+from ocp.control.stepwise import NO_FINITE_VALUE
 from ocp.model.calendar import end_dates
 from ocp.model.flow import Flow
 from ocp.model.problem import Problem
@@ -116,8 +117,18 @@ class Routes:
                 wider = _coarse_optima(search)
                 plans = optima.finish_all(optima.better_than(found[0], wider), self.finish, plans)
             plans = optima.ranked([*known, *plans]) if known else plans
+            if unresolved and plans[0].value is None and plans[0].reason != NO_FINITE_VALUE:
+                plans = self._from_a_trial(search, found[0]) or plans
             notes = (_SCATTERED,) * search.scattered
             return [replace(plan, notes=(*plan.notes, *notes)) for plan in plans]
+
+    def _from_a_trial(self, search: Search, lost: DirectSolution) -> list[Plan]:
+        """Where no coarse plan can be finished: a lesser plan, which says what was `lost`."""
+        with budget.work_limit(self._work(search, _CHECKING_WORK)):
+            plans = optima.finish_all(search.best_trial(), self.finish)
+        kinked = lost.scaled.hamiltonian.nonsmooth
+        solved = (plan for plan in plans if plan.value is not None)
+        return [optima.doubted(plan, lost.worth, 0.0, kinked=kinked) for plan in solved]
 
     def _on_cycles(self, search: Search, like: Plan | None = None) -> list[Plan]:
         work = self._work(search, _WORK if search.scaled.calendar.period else _CYCLE_WORK)

@@ -27,6 +27,10 @@ SAFETY = 2
 _STALLED = 0.1
 # A tail that could be this share of the value may not be finite.
 _UNBOUNDED_TAIL = 0.1
+NO_FINITE_VALUE = (
+    "the objective grows about as fast as it is discounted, so it may have no finite value. "
+    "Use a finite horizon."
+)
 SMOOTH_IT = (
     "If the plan should stay on one side of a kink or a jump, write that side's formula and "
     "make the edge a bound; otherwise round the corner off."
@@ -116,11 +120,9 @@ def checked(plan: DirectSolution, method: str, reason: str, error: float) -> Pla
     if breach := plan.breach:
         return failed(f"the plan found is off by {show(breach[1], 2)} in its {breach[0]}")
     if audit.tail_bound > _UNBOUNDED_TAIL * max(abs(audit.value), 1.0):
-        cause = "the objective grows about as fast as it is discounted"
-        cause += ", so it may have no finite value. Use a finite horizon."
-        return Plan(scaled.problem, method, "failed", cause)
+        return Plan(scaled.problem, method, "failed", NO_FINITE_VALUE)
     if nlp.failure == NOT_OPTIMIZED:
-        reason, error = "No start converged, so this is only the best trial run.", np.inf
+        reason, error = "No start led to a plan, so this is only the best trial run.", np.inf
     if method == "parametrization":
         residuals = audit.residuals() | {"stationarity": plan.stationarity()}
     else:

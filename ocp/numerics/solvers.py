@@ -36,9 +36,17 @@ _IPOPT = {
     # Starts are good, and often lie on a bound: move them only a little way inside.
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
+    # MUMPS would otherwise scale once, by the first matrix, and later pivot ten times as slowly.
+    "mumps_permuting_scaling": 0,
+    # The programs are nearly banded, so its simplest ordering will do. Ipopt still refines a poor
+    # step, and asks for more memory if it runs short.
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
 }
 # The most by which a feasible point breaks a constraint.
 _FEASIBLE = 1e-6
+OUT_OF_ITERATIONS = "maximum iterations exceeded"
 _ITERATION_TABLE = 5  # Ipopt's print level for one line an iteration.
 
 

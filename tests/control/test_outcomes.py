@@ -13,6 +13,8 @@ import pytest
 from pytest import approx
 
 import ocp
+from ocp.control import methods, stepwise
+from ocp.control.direct.multistart import Search
 
 CLARK = ocp.load("clark")
 
@@ -123,3 +125,30 @@ def test_a_file_that_is_not_a_readable_plan(plan, tmp_path, damage, message):
     path.write_text(json.dumps(json.loads(path.read_text()) | damage))
     with pytest.raises(ocp.InputError, match=f"plan.json.*{message}"):
         ocp.Plan.load(path)
+
+
+@pytest.mark.parametrize(("start", "lesser"), [(0.205, 0.09883594), (0.9, None)])
+def test_where_the_best_coarse_plan_cannot_be_finished_no_lesser_one_is_optimal(
+    start, lesser, monkeypatch
+):
+    """From 0.205 there is a second optimum to fall back on, and from 0.9 only the trial runs."""
+    problem = ocp.load("allee").replace({"x.initial": start})
+    best, finish = ocp.solve(problem).value, methods.pontryagin
+
+    def failing(coarse):
+        if coarse.nlp.failure or coarse.worth < 0.99 * best:
+            return finish(coarse) if lesser else stepwise.checked(coarse, "collocation", "", 0.0)
+        return ocp.Plan(problem, "pontryagin", "failed", "it is lost")
+
+    monkeypatch.setattr(methods, "pontryagin", failing)
+    plan = ocp.solve(problem)
+    assert plan.status == "approximate" and plan.reason.startswith("Another plan seems to be worth")
+    assert plan.value < best < plan.value + plan.certificate.error_estimate
+    assert not lesser or plan.value == approx(lesser)
+
+
+def test_starts_that_were_not_short_of_iterations_are_not_tried_again_on_the_same_mesh():
+    search = Search(CLARK.replace({"x.final": 0.9, "horizon": 1}))
+    assert not search.optima()
+    assert {nlp.failure for nlp in search.attempts} == {"infeasible problem detected"}
+    assert len({nlp.scheme for nlp in search.attempts if len(nlp.steps) == 41}) == 1

@@ -34,6 +34,7 @@ from ocp.model.problem import Problem
 from ocp.numerics.budget import out_of_time, out_of_work
 from ocp.numerics.journal import logged, tally
 from ocp.numerics.kernel import Array
+from ocp.numerics.solvers import OUT_OF_ITERATIONS
 
 # How many steady states, and how many kinks, get a start of their own.
 _MOST_AIMS = 6
@@ -91,13 +92,15 @@ class Search:
         self.attempts: list[NlpSolution] = []
         # Whether a wide search was still finding new optima when its last round stopped.
         self.scattered = False
+        # The best plan in a chart that was given up, in the user's units. A finer mesh judges it.
+        self._displaced: list[Guess] = []
 
     def optima(self) -> list[DirectSolution]:
         """The best distinct coarse plans, in order. Failing those, the best that is feasible."""
         scaled, found, count = self.scaled, list[DirectSolution](), self._first_steps
         smoothed = scaled.hamiltonian.nonsmooth
         for fineness, max_iterations in _ROUNDS:
-            if found and fineness == 1:
+            if self.attempts and fineness == 1 and (found or not self._may_differ(smoothed)):
                 continue
             rule: Any = "radau2" if fineness == 1 else "radau3"
             scheme = Scheme(rule, smoothed=smoothed, max_iterations=max_iterations)
@@ -114,8 +117,15 @@ class Search:
             smoothed = smoothed or (not solved and scaled.hamiltonian.rooted)
         feasible = max((nlp for nlp in self.attempts if nlp.feasible), key=_value, default=None)
         if not found:
-            found = [DirectSolution(scaled, feasible)] if feasible else self._best_trial()
+            found = [DirectSolution(scaled, feasible)] if feasible else self.best_trial()
         return [*map(_in_own_units, found)]
+
+    def _may_differ(self, smoothed: bool) -> bool:
+        """Whether the same starts on the same mesh could end elsewhere, given more iterations."""
+        return any(
+            nlp.failure == OUT_OF_ITERATIONS or (smoothed and not nlp.scheme.smoothed)
+            for nlp in self.attempts
+        )
 
     def outlines(self, width: float) -> list[DirectSolution]:
         """The plans of the first mesh, however poorly it follows the stocks.
@@ -152,7 +162,8 @@ class Search:
     ) -> list[DirectSolution]:
         round_ = _Round(self, steps, scheme._replace(floored=self.scaled.fading))
         guesses = self.guesses[: _RETRIED if self.attempts else None]
-        round_.run([plan.nlp.guess for plan in earlier], guesses)
+        carried = map(self.scaled.scaled_guess, self._displaced if earlier else ())
+        round_.run([*(plan.nlp.guess for plan in earlier), *carried], guesses)
         self.attempts += round_.seen
         self.scattered = self.went_wide and round_.chance_of_another() > _LIKELY
         return [DirectSolution(self.scaled, nlp) for nlp in round_.distinct()[:_MOST_OPTIMA]]
@@ -175,11 +186,14 @@ class Search:
             # The plans that seem best live off it most, so a true lead may lie with any.
             ahead = (followed(plan) for plan in found if plan.nlp.value > plain[0].nlp.value)
             if not any(true and true.audit.replayed > plain[0].nlp.value for true in ahead):
+                if found[0].nlp.value > plain[0].nlp.value:
+                    self._displaced = [scaled.users_guess(found[0].nlp.guess)]
+                self.scattered |= scattered
                 return plain
         self.scaled, self.attempts, self.scattered = scaled, attempts, scattered
         return found
 
-    def _best_trial(self) -> list[DirectSolution]:
+    def best_trial(self) -> list[DirectSolution]:
         """The first guess whose controls keep to the constraints and targets, if any does."""
         scaled = self.scaled
         for guess in self.guesses:

@@ -46,13 +46,23 @@ def pulse_starts(scaled: ScaledProblem, nlp: NlpSolution) -> Array:
     return max(found, key=len)
 
 
+def _reopenings(scaled: ScaledProblem, nlp: NlpSolution) -> Array:
+    """The times at which the busiest control leaves its lower bound, however far it then rises."""
+    closed = cell_modes(scaled, nlp)[0].T == MIN
+    return max((nlp.breaks[1:-1][shut[:-1] & ~shut[1:]] for shut in closed), key=len)
+
+
 def one_pulse_more_and_fewer(scaled: ScaledProblem, nlp: NlpSolution) -> Iterator[Guess]:
-    """`nlp` with its middle period repeated, and left out, each stretched to the same horizon."""
-    starts, (t, x, u, *_) = pulse_starts(scaled, nlp), nlp.guess
-    if len(starts) < 2:
+    """`nlp` with one period repeated, and left out.
+
+    In a finite plan that is the middle one, and the whole is stretched to the same horizon. In an
+    infinite one it is the first, which counts most and has the finest steps, and the rest shifts.
+    """
+    endless, (t, x, u, *_) = scaled.infinite_horizon, nlp.guess
+    if len(starts := (_reopenings if endless else pulse_starts)(scaled, nlp)) < 2:
         return
-    a, b = starts[len(starts) // 2 - 1 :][:2]
+    a, b = starts[0 if endless else len(starts) // 2 - 1 :][:2]
     for until, resume, origin in ((b, a, "one pulse more"), (a, b, "one pulse fewer")):
         rows = np.r_[np.flatnonzero(t < until), np.flatnonzero(t >= resume)]
         times = np.r_[t[t < until], t[t >= resume] + until - resume]
-        yield Guess(times * t[-1] / times[-1], x[rows], u[rows], origin)
+        yield Guess(times if endless else times * t[-1] / times[-1], x[rows], u[rows], origin)
