@@ -1,5 +1,6 @@
 """Continued plans against plans solved afresh."""
 
+from itertools import product
 from math import inf
 
 import numpy as np
@@ -7,6 +8,13 @@ import pytest
 from pytest import approx
 
 import ocp
+from ocp.control.arcs import MIN
+from ocp.control.assemble import exact_plan
+from ocp.control.indirect.bvp import Extremal
+from ocp.control.indirect.layout import Layout
+from ocp.control.indirect.structure import Phase
+from ocp.control.indirect.warm import Continuer
+from ocp.control.scaling import ScaledProblem
 from ocp.studies import batches
 
 CLARK, ALLEE = ocp.load("clark"), ocp.load("allee")
@@ -42,6 +50,27 @@ def test_continued_plans_match_cold_ones(changes, name, values, full_solves):
     assert {case["status"] for case in study.cases} == {"optimal"}
     assert len(full_solves) < 7
     assert_as_cold(study, [1, 6])
+
+
+def test_a_needless_arc_in_a_neighbours_list_is_not_carried_over():
+    problem = CLARK.replace({"x.initial": 0.9, "horizon": inf})
+    plan = ocp.solve(problem)
+    seed, scaled = plan._seed, ScaledProblem(problem, plan._seed.units)
+    # To fish a little too long and then wait solves the conditions, as a double root.
+    first, last = seed.structure.phases
+    phases = first, Phase(first.mode.with_control(0, MIN)), last
+    found = Extremal(Layout(scaled, seed.structure, seed.cuts), seed.unknowns)
+    layout = Layout(
+        scaled, seed.structure._replace(phases=phases), [*seed.cuts[:1] * 2, seed.cuts[1]]
+    )
+    path = found.path(scaled)
+    for wait, late in product((1e-4, 3e-4, 6e-4), (3e-4, 1e-3, 1e-2)):
+        times = np.insert(found.times, 2, found.times[1] + wait) + late * (np.arange(4) > 0)
+        unknowns, continuer = layout.sample(times, path, path), Continuer()
+        longer = seed._replace(structure=layout.structure, cuts=layout.cuts, unknowns=unknowns)
+        continuer.remember(longer, np.zeros(1))
+        arcs = exact_plan(continuer.solve(problem, np.zeros(1))).arcs["E"]
+        assert [arc.kind for arc in arcs] == ["max", "singular"]
 
 
 def test_the_order_of_cases_and_names_changes_nothing():

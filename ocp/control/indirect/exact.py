@@ -100,7 +100,7 @@ def make_exact(
                 stack.append(_Options(fewer, guess, "an arc fewer"))
             elif (exact := resolved(Exact(scaled, extremal))).certificate.passed:
                 line.outcome = f"certified as {describe(scaled, arcs)}"
-                return _simplest(exact)
+                return simplest(exact)
             elif arcs.structure.cycle and exact.certificate.failures == ["tail"]:
                 line.outcome = "it needs only more periods"
                 return exact
@@ -129,7 +129,7 @@ def _after_failure(
     return chain(fewer, ends) if shrunk.min() < _SHRUNK else chain(ends, fewer)
 
 
-def _simplest(exact: Exact) -> Exact:
+def simplest(exact: Exact) -> Exact:
     """A needless phase shrinks slowly and stops at a sliver; drop it if the plan still passes."""
     extremal = exact.extremal
     arcs, lengths = ArcGuess(extremal.layout.structure, extremal.times), np.diff(extremal.times)
@@ -137,7 +137,7 @@ def _simplest(exact: Exact) -> Exact:
         shorter = list(repair.without_phase(exact.scaled, arcs, int(k)))
         found = solve_arcs(exact.scaled, shorter[-1], exact.audit.path) if shorter else None
         if found and found.sound and (simpler := Exact(exact.scaled, found)).certificate.passed:
-            return _simplest(simpler)
+            return simplest(simpler)
     return exact
 
 

@@ -5,14 +5,16 @@ whole search. The result is certified like any other.
 """
 
 from collections import deque
+from functools import cache
 from itertools import combinations_with_replacement
+from math import comb
 
 import numpy as np
 
 from ocp.control.arcs import arc_equations
 from ocp.control.indirect.adaptive import ending_of, polish
-from ocp.control.indirect.bvp import Extremal, Seed, solve_bvp
-from ocp.control.indirect.exact import Exact, make_exact
+from ocp.control.indirect.bvp import NO_LENGTH, Extremal, Seed, solve_bvp
+from ocp.control.indirect.exact import Exact, make_exact, simplest
 from ocp.control.indirect.layout import Layout, form_of
 from ocp.control.indirect.structure import ArcGuess
 from ocp.control.scaling import ScaledProblem
@@ -20,17 +22,21 @@ from ocp.model.problem import Problem
 from ocp.numerics.kernel import TINY, Array
 
 # How many solutions a track keeps, and how many tracks are kept.
-_MEMORY, _STRUCTURES = 60, 8
+_MEMORY, _STRUCTURES = 100, 16
 # A case tries this many tracks, among those within this multiple of the nearest one's distance.
-_TRACKS_TRIED, _NEAR = 3, 2.5
+_TRACKS_TRIED, _NEAR = 5, 5
 # A good prediction needs few Newton steps, and the last of them squares this step's error.
 _MAX_ITERATIONS, _STEP_TOLERANCE = 10, 1e-4
+# A needless phase only halves in each step, so one this short is solved to the usual tolerance.
+_SHORT = 10 * _STEP_TOLERANCE
 # Pieces are split only at this multiple of the usual error, since that empties the track.
 _SLACK = 10
 _REPAIR_ATTEMPTS = 7
-# The prediction is quadratic in up to this many varied names, with these ridges on its linear and
-# quadratic terms. Weights that add up to more than the last are an extrapolation not to be trusted.
-_QUADRATIC_UP_TO, _LINEAR_RIDGE, _QUADRATIC_RIDGE, _MOST_WEIGHT = 4, 1e-7, 1e-4, 12
+# The prediction is a polynomial of up to so many terms, with a ridge on those of each degree.
+_MOST_TERMS, _RIDGES = 15, (0.0, 1e-10, 1e-8, 1e-6)
+# A solution's weight in the fit falls with this power of its distance. A mix of solutions whose
+# shares add up to more than the second is an extrapolation not to be trusted.
+_FADING, _MOST_WEIGHT = 8, 50
 
 
 class Track:
@@ -72,10 +78,15 @@ class Track:
             return None
         start = Extremal(self.layout, self._predict(place))
         extremal = solve_bvp(scaled, start, ending, _MAX_ITERATIONS, _STEP_TOLERANCE)
+        lengths = np.diff(extremal.times)
+        if extremal.sound and ((lengths > NO_LENGTH) & (lengths < _SHORT)).any():
+            extremal = solve_bvp(scaled, extremal, ending)
         extremal = polish(scaled, extremal, ending, slack=_SLACK)
         if not (extremal.sound and (exact := Exact(scaled, extremal)).certificate.passed):
             self.missed = scaled, extremal if extremal.converged else last
             return None
+        if (simpler := simplest(exact)) is not exact:
+            return simpler
         if extremal.layout is not self.layout:
             self.seed, self.layout = extremal.seed(scaled), extremal.layout
             self.places.clear()
@@ -99,26 +110,28 @@ class Track:
         return make_exact(scaled, [ArcGuess(self.seed.structure, times)], guess, _REPAIR_ATTEMPTS)
 
     def _predict(self, place: Array) -> Array:
-        """A local quadratic fit to the nearest solutions, falling back on lower orders."""
+        """A local polynomial fit to the nearest solutions, falling back on lower orders."""
         offsets = np.array(self.places) - place
         distances = np.sqrt(np.sum(offsets**2, axis=1)) + TINY
-        pairs = (
-            list(combinations_with_replacement(range(len(place)), 2))
-            if len(place) <= _QUADRATIC_UP_TO
-            else []
-        )
-        near = np.argsort(distances, kind="stable")[: 2 * (1 + len(place) + len(pairs))]
-        step = offsets[near] / distances[near[0]]
-        terms = np.column_stack(
-            [np.ones(len(near)), step, *(step[:, i] * step[:, j] for i, j in pairs)]
-        )
-        weights = (distances[near[0]] / distances[near]) ** 4
+        powers = _monomials(len(place))
+        near = np.argsort(distances, kind="stable")[: 2 * len(powers)]
+        terms = np.prod((offsets[near, None] / distances[near[0]]) ** powers, axis=2)
+        weights = (distances[near[0]] / distances[near]) ** _FADING
         # Ridge regression: a term that the neighbours do not determine is left out.
-        ridge = np.diag([0.0] + [_LINEAR_RIDGE] * len(place) + [_QUADRATIC_RIDGE] * len(pairs))
+        ridge = np.diag(np.array(_RIDGES)[powers.sum(axis=1)])
         mix = np.linalg.solve(terms.T * weights @ terms + ridge, terms.T * weights)[0]
         if np.abs(mix).sum() > _MOST_WEIGHT:
             return self.solutions[near[0]]
         return mix @ np.array([self.solutions[k] for k in near])
+
+
+@cache
+def _monomials(dimension: int) -> Array:
+    """(term, name): the powers in a polynomial of the highest degree that has few enough terms."""
+    orders = range(2, len(_RIDGES))
+    degree = max([1, *(d for d in orders if comb(dimension + d, d) <= _MOST_TERMS)])
+    factors = combinations_with_replacement(range(dimension + 1), degree)
+    return np.array([np.bincount(term, minlength=dimension + 1)[1:] for term in factors])
 
 
 class Continuer:
