@@ -158,7 +158,8 @@ def _golden_rule(plan: Any) -> Named[float] | None:
     if plan is None:
         return None
     flow = Flow(with_rule_constants_held(plan.problem))
-    point = golden_target(steady_optima(flow), flow)
+    known = plan.benchmarks.golden_rule if plan.benchmarks else steady_optima(flow)
+    point = golden_target(known, flow)
     return point.state if point else None
 
 

@@ -135,6 +135,11 @@ def test_the_plan_and_its_benchmarks_are_computed_once(monkeypatch):
     for name in ("_best_plan", "steady_benchmarks"):
         work = getattr(solver, name)
         monkeypatch.setattr(solver, name, lambda p, *a, f=work: calls.append((f, p)) or f(p, *a))
+    steady = importlib.import_module("ocp.steady.benchmarks")
+    rule = steady.golden_rule
+    monkeypatch.setattr(
+        steady, "golden_rule", lambda f, s: calls.append((rule, f.problem)) or rule(f, s)
+    )
     problem = ocp.load("clark")
     assert not ocp.report(problem).omitted
-    assert len([work for work, own in calls if own == problem]) == 2
+    assert len([work for work, own in calls if own == problem]) == 3
