@@ -55,6 +55,12 @@ class Design:
         return [item.series for item in self.observed if item.relative]
 
     @property
+    def capacity_is_open(self) -> bool:
+        """Whether a production model's capacity is fitted with no upper bound."""
+        name = self.growth and self.growth.capacity
+        return any(item.name == name and not item.closed[1] for item in self.unknowns)
+
+    @property
     def entries(self) -> list[str]:
         """The names of the unknowns, and then of each index's catchability."""
         q = self.growth.catchability if self.growth else "q"

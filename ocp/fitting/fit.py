@@ -191,7 +191,7 @@ def _lacks_a_scale(likelihood: Likelihood, optima: list[LocalFit]) -> bool:
     design = likelihood.design
     if not (growth := design.growth) or growth.rate not in design.priors:
         return False
-    if not any(item.name == growth.capacity and not item.closed[1] for item in design.unknowns):
+    if not design.capacity_is_open:
         return False
     capacity = quantities(likelihood)[growth.capacity]
     return profile(likelihood, optima, capacity, 1, QUICK_REFIT).value is None

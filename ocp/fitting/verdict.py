@@ -49,9 +49,7 @@ def failure(likelihood: Likelihood, best: LocalFit) -> Verdict | None:
     reason = f"no parameters in range let the model {failing}. "
     reason += "Check the fixed values, the bounds and the units."
     # A large enough stock supplies any catches, so then it is the indices that ask too much.
-    if design.growth and any(
-        item.name == design.growth.capacity and not item.closed[1] for item in design.unknowns
-    ):
+    if design.growth and design.capacity_is_open:
         reason = "the indices are fitted best by a stock that runs out before the catches do. "
         reason += f"Check both, or set a floor with --bounds {design.growth.capacity}=LOW:inf."
     if not design.growth:
