@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ocp.numerics.kernel import Array
+from ocp.numerics.kernel import Array, largest
 
 
 def distinct(points: Array, tolerance: float = 1e-6) -> list[int]:
@@ -10,7 +10,7 @@ def distinct(points: Array, tolerance: float = 1e-6) -> list[int]:
     left, kept = np.arange(len(points)), []
     while len(left):
         kept.append(int(left[0]))
-        left = left[np.abs(points[left] - points[left[0]]).max(axis=1, initial=0.0) > tolerance]
+        left = left[largest(points[left] - points[left[0]]) > tolerance]
     return kept
 
 

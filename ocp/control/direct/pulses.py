@@ -58,11 +58,11 @@ def one_pulse_more_and_fewer(scaled: ScaledProblem, nlp: NlpSolution) -> Iterato
     In a finite plan that is the middle one, and the whole is stretched to the same horizon. In an
     infinite one it is the first, which counts most and has the finest steps, and the rest shifts.
     """
-    endless, (t, x, u, *_) = scaled.infinite_horizon, nlp.guess
-    if len(starts := (_reopenings if endless else pulse_starts)(scaled, nlp)) < 2:
+    infinite, (t, x, u, *_) = scaled.infinite_horizon, nlp.guess
+    if len(starts := (_reopenings if infinite else pulse_starts)(scaled, nlp)) < 2:
         return
-    a, b = starts[0 if endless else len(starts) // 2 - 1 :][:2]
+    a, b = starts[0 if infinite else len(starts) // 2 - 1 :][:2]
     for until, resume, origin in ((b, a, "one pulse more"), (a, b, "one pulse fewer")):
         rows = np.r_[np.flatnonzero(t < until), np.flatnonzero(t >= resume)]
         times = np.r_[t[t < until], t[t >= resume] + until - resume]
-        yield Guess(times if endless else times * t[-1] / times[-1], x[rows], u[rows], origin)
+        yield Guess(times if infinite else times * t[-1] / times[-1], x[rows], u[rows], origin)

@@ -51,7 +51,6 @@ from ocp.numerics.kernel import Array, Kernel, column, split
 _JUMP = 1e-4
 # The steps in which an impulse is followed.
 _KICK_STEPS = 16
-_ZERO = ca.SX(1, 1)
 
 
 class Form(NamedTuple):
@@ -151,7 +150,7 @@ class _Conditions:
     def _kicked(self, k: int, y: ca.SX, *, backwards: bool = False) -> tuple[ca.SX, ca.SX]:
         """`y`, carried through the impulses just before phase k; and the cost of their delay."""
         if all(kick.before != k for kick in self.kicks):
-            return y, _ZERO
+            return y, ca.SX(1, 1)
         h, way, both = self.h, -1 if backwards else 1, ca.vertcat(y, 0)
         for (before, i, late), amount in [*zip(self.kicks, split(self.amounts), strict=True)][
             ::way
@@ -221,8 +220,7 @@ class _Conditions:
 
     def _whole_plan(self) -> Iterator[ca.SX]:
         """Newton's method itself finds which inequalities bind, by the lesser term of each."""
-        if not (ends := self.h.ends).count:
-            return
+        ends = self.h.ends
         margins, equal = self._of_ends(ends.margins), self.h.system.equal_conditions
         for j in range(ends.count):
             yield margins[j] if equal[j] else ca.fmin(margins[j], ends.prices[j])
@@ -278,8 +276,7 @@ class _Conditions:
             for label, invariant in after.invariants.items()
             if label not in kept or not _carries_over(before, label, old, new)
         ]
-        if entered:
-            yield self._at(right, column(entered))
+        yield self._at(right, column(entered))
         if dated:
             yield self.times[k + 1] - self.dates[old.season]
         elif lost or crossed or (kicked and not (before.invariants and after.invariants)):
